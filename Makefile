@@ -1,0 +1,28 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+PACKAGES := cli client common experiments server worker
+
+.PHONY: setup demo test lint bench
+
+setup: $(VENV)/installed
+
+$(VENV)/installed: pyproject.toml requirements.txt requirements-dev.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet -r requirements.txt -r requirements-dev.txt
+	$(BIN)/pip install --quiet --no-deps --editable .
+	touch $@
+
+demo: setup
+	$(BIN)/python examples/demo.py
+
+test: setup
+	$(BIN)/pytest -n 2 --dist worksteal
+
+# mypy cannot follow package-dir, so it reads the folders through links.
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p build/typed/orthofit
+	for package in $(PACKAGES); do ln -sfn ../../../$$package build/typed/orthofit/$$package; done
+	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml -p orthofit

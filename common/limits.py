@@ -1,0 +1,9 @@
+"""Limits that owner, master and worker agree on. docs/limits.md lists them for users."""
+
+MAX_COLUMNS = 10_000
+MAX_BLOCKS = 16_384
+MAX_BLOCK_BYTES = 2**32 - 1  # the largest msgpack `bin`
+MAX_ROUNDS = 1_000_000
+MAX_REPLICAS = 16
+MAX_CONTROL_BYTES = 2**20
+MAX_OPERAND_BYTES = 2**29

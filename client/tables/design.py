@@ -1,74 +1,86 @@
 """A table as the rows of a regression."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
-import polars as pl
-from numpy.typing import NDArray
 
 from ...common.errors import InputError
-from .options import ModelSpec, ReadOptions
-
-Floats = NDArray[np.float64]
-
-
-def _read(source: Any) -> pl.DataFrame:
-    return pl.read_csv(source, infer_schema_length=None, null_values=["NA", "?"])
-
-
-@dataclass
-class Recipe:
-    names: list[str]
-    factors: list[tuple[str, str | None]]
-
-    def to_json(self) -> dict[str, Any]:
-        return {"names": self.names, "factors": [list(factor) for factor in self.factors]}
-
-    @classmethod
-    def from_json(cls, data: Any) -> "Recipe":
-        return cls(data["names"], [(name, level) for name, level in data["factors"]])
-
-    def matrix(self, frame: pl.DataFrame) -> Floats:
-        A = np.empty((frame.height, len(self.names)))
-        for j, (name, level) in enumerate(self.factors):
-            A[:, j] = (frame[name] if level is None else frame[name] == level).cast(pl.Float64).to_numpy()
-        return A
-
-    def apply(self, source: object, options: ReadOptions = ReadOptions()) -> Iterator[tuple[Floats, Any]]:
-        A = self.matrix(_read(source))
-        complete = np.isfinite(A).all(axis=1)
-        A[~complete] = 0
-        yield A, complete
+from .forms import Kind
+from .levels import BOOLEAN
+from .names import Names, listed, quoted
+from .operations import numbers
+from .options import DETECT, ModelSpec, ReadOptions
+from .recipe import Input, Recipe
+from .roles import Roles, assign_roles, expected_names
+from .rows import Rows, Run
+from .scan import Progress, Scan, scan_table
+from .sources import open_table
+from .survey import learn_factor, refuse_identifier, settle_levels
+from .table import Floats, Table
+from .terms import Factor, code_terms, require_finite
 
 
 class Design:
-    def __init__(self, frame: pl.DataFrame, spec: ModelSpec) -> None:
-        if spec.target is None or spec.target not in frame.columns:
-            raise InputError(f'no column "{spec.target}"')
-        roles = [spec.target] + ([spec.weights] if spec.weights else [])
-        features = list(spec.features) or [c for c in frame.columns if c not in (*roles, *spec.drop)]
-        frame = frame.select(features + roles)
-        self.missing_by_column = {c.name: c.null_count() for c in frame if c.null_count()}
-        self._frame, self._weights = frame.drop_nulls(), spec.weights
-        self.rows_used, self.rows_dropped = self._frame.height, frame.height - self._frame.height
-        self.target, self.intercept, self.weighted = spec.target, spec.intercept, spec.weights is not None
-        self.notes: list[str] = []
-        factors: list[tuple[str, str | None]] = []
-        for name in features:
-            text = frame[name].dtype == pl.String
-            factors += [(name, level) for level in (sorted(self._frame[name].unique())[1:] if text else [None])]
-        self.names = [name if level is None else f"{name}[T.{level}]" for name, level in factors]
-        self.recipe = Recipe(self.names, factors)
+    """The complete rows of a table, without the intercept's column. Close it to free its scratch file."""
+
+    def __init__(
+        self, table: Table, scan: Scan, roles: Roles, spec: ModelSpec, na: tuple[str, ...], exact: set[str]
+    ) -> None:
+        self._label, self._weights = table.label, roles.weights
+        _leave_out_empty_columns(table, scan, roles)
+        self._rows = rows = Rows(scan, roles.columns())
+        columns = [scan.columns[name] for name in rows.names]
+
+        self.target: str = roles.target.text
+        self.intercept: bool = roles.intercept
+        self.weighted: bool = roles.weights is not None
+        self.missing_by_column: dict[str, int] = {each.name: each.missing for each in columns if each.missing}
+        self.rows_used: int = settle_levels(rows, table, exact)
+        self.rows_dropped: int = scan.height - self.rows_used
+        if not self.rows_used:
+            worst = sorted(self.missing_by_column, key=self.missing_by_column.__getitem__, reverse=True)
+            raise InputError(
+                f"every row of {table.label} has a missing value, most often in {listed(worst[:3])}. "
+                "Leave such columns out with --drop"
+            )
+        for note in (note for column in columns for note in column.notes()):
+            table.note(note)
+
+        self._target = learn_factor(roles.target, rows, table)
+        self._check_target(table, spec.binary_target)
+        self._check_weights()
+        factors = {expression: learn_factor(expression, rows, table) for expression in roles.factors()}
+        for expression, factor in factors.items():
+            if factor.levels is not None and expression.lookup and expression.text not in exact:
+                refuse_identifier(expression.text, factor.levels, self.rows_used, table.label)
+        terms = code_terms(
+            [[factors[each] for each in product] for product in roles.products], self.intercept
+        )
+        self.recipe: Recipe = _recipe(rows, terms, na)
+        self.names: list[str] = self.recipe.names
+        if not self.names and not self.intercept:
+            raise InputError("the model has no features and no intercept, so there is nothing to fit")
+        for expression, factor in factors.items():
+            if factor.levels is not None and len(factor.levels) == 1 and factor not in self.recipe.factors:
+                table.note(f"{quoted(expression.text)} is always {quoted(factor.levels[0])}, and is left out")
+        if "Intercept_" in self.names and "Intercept" in rows.names:
+            table.note('column "Intercept" is reported as "Intercept_"')
+        self.notes: list[str] = table.notes
+
+        if self.recipe.computes or not roles.target.lookup:
+            # Errors should come now, not in the middle of an upload.
+            for _ in self.chunks():
+                pass
 
     def chunks(self) -> Iterator[tuple[Floats, Floats, Floats | None]]:
-        for part in self._frame.iter_slices(2**21 // (len(self.names) + 2)):
-            w = part[self._weights].cast(pl.Float64).to_numpy() if self._weights else None
-            yield self.recipe.matrix(part), part[self.target].cast(pl.Float64).to_numpy(), w
+        """Yield (A, b, w): the same rows each time, in arrays that the caller may change."""
+        for run in self._rows.complete_runs(len(self.names) + 2):
+            weights = None if self._weights is None else numbers(run.values[self._weights]).copy()
+            yield self.recipe.matrix(run, self._label), self._targets(run), weights
 
     def close(self) -> None:
-        pass
+        self._rows.scan.spill.close()
 
     def __enter__(self) -> Self:
         return self
@@ -76,11 +88,92 @@ class Design:
     def __exit__(self, *details: object) -> None:
         self.close()
 
+    def _targets(self, run: Run) -> Floats:
+        column = self._target.columns(run.values, True, run.rows, self._label)[0]
+        require_finite(column, self.target, run.rows, self._label)
+        return column.astype(np.float64)
+
+    def _check_target(self, table: Table, binary: bool) -> None:
+        levels = self._target.levels
+        if levels is None:
+            return
+        if len(levels) == 2 and (binary or levels == BOOLEAN):
+            zero, one = levels[self._target.reference], levels[1 - self._target.reference]
+            table.note(f"in the target {quoted(self.target)}, {quoted(one)} is 1 and {quoted(zero)} is 0")
+        elif binary:
+            raise InputError(
+                f"the target {quoted(self.target)} needs two values, but has {listed(levels, 5)}"
+            )
+        else:
+            advice = ". For a two-way outcome, give --family binomial" if len(levels) == 2 else ""
+            raise InputError(
+                f"the target {quoted(self.target)} holds text, not numbers: {listed(levels, 5)}{advice}"
+            )
+
+    def _check_weights(self) -> None:
+        if self._weights is None:
+            return
+        kind = self._rows.scan.columns[self._weights].kind
+        if kind in ("text", "date"):
+            raise InputError(f"the weights in column {quoted(self._weights)} are {kind} values, not numbers")
+        positive = False
+        for run in self._rows.complete_runs(1):
+            weights = numbers(run.values[self._weights])
+            if weights.min() < 0:
+                first = (weights < 0).argmax()
+                raise InputError(
+                    f"{self._label}, row {int(run.rows[first])}, column {quoted(self._weights)}: "
+                    f"a weight cannot be negative, and this one is {weights[first]:g}"
+                )
+            positive |= bool(weights.any())
+        if not positive:
+            raise InputError(f"the weights in column {quoted(self._weights)} are all zero")
+
 
 def load_design(
-    source: object,
-    spec: ModelSpec,
-    options: ReadOptions = ReadOptions(),
-    progress: Callable[[int, int], None] | None = None,
+    source: object, spec: ModelSpec, options: ReadOptions = DETECT, progress: Progress | None = None
 ) -> Design:
-    return Design(_read(source), spec)
+    """Read a path, "-" for standard input, or a pandas or polars frame. Calls `progress(done, total)`."""
+    with open_table(source, options, expected_names(spec)) as table:
+        roles = assign_roles(table, spec)
+        exact = {*map(Names(table.names, table.label).find, options.categorical), *table.declared_levels}
+        scan = scan_table(table, _kinds(roles, exact), options, progress=progress)
+    try:
+        return Design(table, scan, roles, spec, options.na, exact)
+    except BaseException:
+        scan.spill.close()
+        raise
+
+
+def _kinds(roles: Roles, categorical: set[str]) -> dict[str, Kind | None]:
+    """A column that appears only as C(column) is text, even if most of it looks like numbers."""
+    wrapped = {each.column for each in roles.factors() if each.categorical}
+    for each in (roles.target, *roles.factors()):
+        if not (each.categorical and each.column):
+            wrapped -= set(each.columns)
+    text = categorical | (wrapped - {roles.weights})
+    return {name: "text" if name in text else None for name in roles.columns()}
+
+
+def _leave_out_empty_columns(table: Table, scan: Scan, roles: Roles) -> None:
+    empty = [name for name, column in scan.columns.items() if column.missing == scan.height]
+    for name in empty:
+        if name not in roles.implied:
+            raise InputError(f"column {quoted(name)} of {table.label} has no values")
+    if empty:
+        table.note(f"left out for having no values: {listed(empty)}")
+        roles.products = [
+            product
+            for product in roles.products
+            if all(set(empty).isdisjoint(each.columns) for each in product)
+        ]
+    if nameless := [name for name in roles.nameless if not table.looks_blank(name)]:
+        table.note(
+            f"left out for having no name in the header: {listed(nameless)}. To use one, give --features"
+        )
+
+
+def _recipe(rows: Rows, terms: list[list[tuple[Factor, bool]]], na: tuple[str, ...]) -> Recipe:
+    used = dict.fromkeys(name for term in terms for factor, _ in term for name in factor.expression.columns)
+    levels = {name: levels for name, (levels, _) in rows.coding.items()}
+    return Recipe([Input(name, rows.scan.columns[name].kind, levels.get(name)) for name in used], terms, na)

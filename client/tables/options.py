@@ -57,3 +57,6 @@ class ModelSpec:
     intercept: bool = True
     weights: str | None = None
     binary_target: bool = False
+
+
+DETECT = ReadOptions()

@@ -1,0 +1,20 @@
+"""The ways of writing that a value is missing."""
+
+import polars as pl
+
+_SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!")
+
+# Case matters among categories, where "Na" is sodium, and "None" or "-" is often a real answer.
+MISSING_TEXT = frozenset(
+    ("", "?", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", "\\N", *_SPREADSHEET_ERRORS)
+)
+_MISSING_NUMBER = sorted(
+    {token.lower() for token in MISSING_TEXT}
+    | {"none", "nil", "missing", "nat", "n.a.", "#na", ".", "..", "-", "--", "–", "—"}
+)
+
+
+def is_missing(cells: pl.Series, tokens: tuple[str, ...]) -> pl.Series:
+    """Which cells of a number, date or time column are missing."""
+    known = _MISSING_NUMBER + [token.strip().lower() for token in tokens]
+    return cells.str.strip_chars().str.to_lowercase().is_in(known).fill_null(True)

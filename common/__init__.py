@@ -1,0 +1,1 @@
+"""What owner, master and worker share."""

@@ -1,0 +1,1 @@
+"""The master. Internal: use it through `orthofit master` and the REST API."""

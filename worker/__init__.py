@@ -1,0 +1,1 @@
+"""The worker. Internal: use it through `orthofit worker`."""

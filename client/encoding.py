@@ -1,0 +1,149 @@
+"""Encoding: mix the rows, sketch them, mask the columns, cut into blocks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from types import TracebackType
+
+import numpy as np
+
+from ..common.blocks import Array, Layout
+from ..common.checks import Probe, ProbeBuilder
+from ..common.errors import InputError
+from ..common.sampling import sketch_rows
+from ..common.wire import Checksum
+from .key import Key
+from .keystream import Keystream
+from .mixing import Rows, fits_in_memory, mix_in_memory, mix_on_disk
+from .options import Options, warn
+from .problem import Problem
+from .progress import Progress, silent
+from .threads import spans
+from .transforms import ORTHONORMAL, Transform
+from .whitening import Sketch, Whitening, first_guess, reduce_sample, whiten
+
+_SKETCH_PIECE_BYTES = 2**27
+
+
+class NoColumnsError(InputError):
+    """Nothing is left to send to the workers."""
+
+
+@dataclass
+class Blocks:
+    """Encoded rows, ready to be sent."""
+
+    rows: Rows
+    layout: Layout
+    whitened: bool
+
+    def read(self, span: slice) -> Array:
+        return np.ascontiguousarray(self.rows.read(span)[:, : self.layout.width], "<f8")
+
+    def pieces(self, block: int) -> Iterator[Array]:
+        start = self.layout.span(block).start
+        for span in spans(self.layout.block_rows(block), 8 * self.layout.width, 2**20):
+            yield self.read(slice(start + span.start, start + span.stop))
+
+    def checksum(self, block: int) -> str:
+        checksum = Checksum()
+        for piece in self.pieces(block):
+            checksum.update(piece.data)
+        return checksum.hexdigest()
+
+    def probe(self) -> Probe:
+        """The owner's own secret check on what the master says of these blocks."""
+        builder = ProbeBuilder(self.layout)
+        for span in spans(self.layout.rows, 8 * self.layout.width, 2**21):
+            builder.add(self.read(span))
+        return builder.finish()
+
+    def __enter__(self) -> "Blocks":
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        self.rows.close()
+
+
+@dataclass(frozen=True)
+class Mixed:
+    rows: Rows
+    sketch: Sketch
+    stream: Keystream  # for the mask
+    transform: Transform | None  # None when the rows were mixed on disk
+
+
+@dataclass(frozen=True)
+class Encoding:
+    blocks: Blocks
+    key: Key
+    sketch: Sketch
+    whitening: Whitening
+    transform: Transform | None
+
+
+def warn_of_weak_choices(options: Options) -> None:
+    if options.seed is not None:
+        warn("a seed makes the key guessable. Use it for experiments only.")
+    if leak := ORTHONORMAL[options.transform].leak:
+        warn(f"the transform `{options.transform}` {leak}. Use `mix` for data that matters.")
+
+
+def mix_and_sketch(problem: Problem, options: Options, progress: Progress, on_disk: bool | None = None) -> Mixed:
+    options.block_count(problem.standard_rows, problem.width)  # refuse before the work, not after
+    stream, transform = Keystream(options.seed), None
+    if options.transform == "mix" and (not fits_in_memory(problem) if on_disk is None else on_disk):
+        rows = mix_on_disk(problem, stream.branch("rows"), progress)
+    else:
+        transform = ORTHONORMAL[options.transform](problem.standard_rows, stream.branch("rows"))
+        rows = mix_in_memory(problem, transform, progress)
+    # Without a mask the sketch only has to find redundant columns, for which a few rows per column do.
+    enough = sketch_rows(rows.count, problem.columns) if options.hide == "all" else 2 * problem.columns + 64
+    chosen = stream.branch("sketch").sample(rows.count, min(rows.count, max(enough, problem.targets * 2)))
+    pieces = spans(len(chosen), 8 * rows.width, max(_SKETCH_PIECE_BYTES, 16 * rows.width**2))
+    sketch = reduce_sample((rows.take(chosen[span]) for span in pieces), rows.count)
+    if sketch is None:
+        rows.close()
+        raise problem.explain_overflow()
+    return Mixed(rows, sketch, stream.branch("mask"), transform)
+
+
+def inverse_scales(norms: Array) -> Array:
+    """Powers of two, so that scaling is exact."""
+    return np.ldexp(1.0, -np.frexp(norms)[1].clip(-1000))
+
+
+def encode_problem(problem: Problem, options: Options, progress: Progress = silent, on_disk: bool | None = None) -> Encoding:
+    mixed, columns = mix_and_sketch(problem, options, progress, on_disk), problem.columns
+    rows, sketch, norms = mixed.rows, mixed.sketch, mixed.sketch.norms
+    with np.errstate(over="ignore"):
+        whitening = whiten(sketch, slice(0, columns), np.abs(problem.shift[:columns]) * norms[0])
+    kept, rank = whitening.kept, len(whitening.kept)
+    if not rank:
+        rows.close()
+        raise NoColumnsError("every column is zero, or every weight is")
+    if options.hide == "all":
+        with np.errstate(all="ignore"):
+            key = _masking_key(problem, sketch, whitening, mixed.stream)
+        matrix = np.zeros((problem.width, rank + problem.targets))
+        matrix[kept] = np.hstack([key._mask, key._offsets])
+        matrix[columns:, rank:] = np.diag(key._scales)
+        if not np.isfinite(matrix).all():
+            raise InputError("the columns' scales are too far apart for float64 arithmetic. Rescale them.")
+        rows.rewrite(lambda part: part @ matrix, lambda done: progress("masking", done))
+    else:
+        used = np.concatenate([kept, np.arange(columns, problem.width)])
+        scales = inverse_scales(norms[used])
+        key = Key(scales[:rank], np.zeros((rank, problem.targets)), scales[rank:], kept, problem.shift, problem.intercept)
+        select = slice(None) if rank == columns else used
+        rows.rewrite(lambda part: part[:, select] * scales, lambda done: progress("scaling", done))
+    layout = Layout(rows.count, rank, problem.targets, options.block_count(problem.standard_rows, problem.width))
+    return Encoding(Blocks(rows, layout, options.hide == "all"), key, sketch, whitening, mixed.transform)
+
+
+def _masking_key(problem: Problem, sketch: Sketch, whitening: Whitening, stream: Keystream) -> Key:
+    """Ã = Z_A·M with M = R⁻¹Q, and b̃ = (Z_b − Z_A·x0)/ρ + Ã·z, for a secret rotation Q and vector z."""
+    rank = len(whitening.kept)
+    mask = whitening.whitener @ stream.haar(1, rank)[0]
+    guess, residual = first_guess(sketch, whitening, problem.columns)
+    decoy = stream.normal(rank, problem.targets) / rank**0.5
+    return Key(mask, mask @ decoy - guess / residual, 1 / residual, whitening.kept, problem.shift, problem.intercept)

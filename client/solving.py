@@ -1,0 +1,107 @@
+"""From a problem to its checked solution, by way of a master."""
+
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..common.blocks import Array, Kind, Layout
+from ..common.checks import Probe, find_fault
+from ..common.errors import OrthofitError
+from . import remote
+from .connection import Connection
+from .encoding import Encoding, encode_problem
+from .key import Key, dropped_columns, standard_solution
+from .options import Options, warn
+from .problem import Problem
+from .progress import Progress, silent
+from .residuals import Residuals, measure, verify
+
+_PARALLEL_JOBS = 16
+
+
+@dataclass
+class Stopwatch:
+    seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(("encode", "upload", "solve"), 0.0))
+    started: float = field(default_factory=time.perf_counter)
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[name] += time.perf_counter() - start
+
+    def read(self) -> dict[str, float]:
+        return {**self.seconds, "total": time.perf_counter() - self.started}
+
+
+@dataclass(frozen=True)
+class Solved:
+    encoding: Encoding
+    points: Array  # a column for each target
+    residuals: Residuals
+    rounds: int
+    converged: bool
+    stopped: bool  # by a timeout, a round limit or a cancellation
+    gram: Array | None
+
+
+def warn_of_dropped(problem: Problem, key: Key) -> None:
+    names = [problem.names[column - problem.intercept] for column in dropped_columns(key)]
+    if names:
+        listed = ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")
+        warn(f"dropped as redundant: {listed}. Each is zero, constant or a combination of earlier columns.")
+
+
+def fetch_gram(connection: Connection, job: str, layout: Layout, probe: Probe, kind: Kind = "gram") -> Array | None:
+    """A finished product of all blocks, checked against the owner's own probe. None if it was stopped."""
+    status = remote.wait_for(connection, job)
+    if not status["converged"]:
+        return None
+    whole = Layout(layout.rows, layout.columns, layout.targets, 1)
+    value = remote.fetch_result(connection, status, whole.answer_shape(kind, 0))
+    if find_fault(probe, whole, 0, kind, 0, None, value):
+        raise OrthofitError(f"the result of job {job} fails the owner's check. Do not trust this master.")
+    return value
+
+
+def solve(
+    problem: Problem,
+    options: Options,
+    connection: Connection,
+    stopwatch: Stopwatch,
+    progress: Progress = silent,
+    with_gram: bool = False,
+) -> Solved:
+    with ExitStack() as stack:
+        with stopwatch.phase("encode"):
+            encoding = encode_problem(problem, options, progress)
+            blocks, key = stack.enter_context(encoding.blocks), encoding.key
+            probe = blocks.probe() if with_gram else None
+        warn_of_dropped(problem, key)
+        with stopwatch.phase("upload"):
+            dataset = stack.enter_context(remote.uploaded(connection, blocks, progress))
+            blocks.rows.close()
+        with stopwatch.phase("solve"):
+            progress("solving")
+            statuses: list[remote.Status] = []
+            for first in range(0, problem.targets, _PARALLEL_JOBS):
+                targets = range(problem.targets)[first : first + _PARALLEL_JOBS]
+                jobs = [remote.start_job(connection, dataset, {**options.job(), "target": t}) for t in targets]
+                statuses += [remote.wait_for(connection, job, progress) for job in jobs]
+            points = np.column_stack([remote.fetch_result(connection, s, (blocks.layout.columns,)) for s in statuses])
+            converged, gram = all(status["converged"] for status in statuses), None
+            if probe and converged:
+                job = remote.start_job(connection, dataset, {"kind": "gram", **options.scheduling()})
+                gram = fetch_gram(connection, job, blocks.layout, probe)
+    for status in statuses:
+        remote.warn_if_stopped(status)
+    progress("checking")
+    x = standard_solution(key, points)
+    residuals = measure(problem, x, key._scales)
+    if converged:
+        verify(encoding, x, residuals, options.tol)
+    stopped = any(status["state"] in ("stopped", "cancelled") for status in statuses)
+    return Solved(encoding, points, residuals, max(status["rounds"] for status in statuses), converged, stopped, gram)

@@ -1,0 +1,243 @@
+"""Gives the state machine a clock and a disk, and carries out its instructions.
+
+Everything here runs on the event loop, so nothing needs a lock. Running jobs live in the
+scheduler and are checkpointed every second; ended ones live in the store alone.
+"""
+
+import asyncio
+import logging
+import secrets
+import time
+from collections.abc import Awaitable, Callable
+
+from ..common.blocks import Array
+from ..common.errors import ConflictError, InputError, LimitError, NotFoundError, OrthofitError, StorageError
+from ..common.wire import Orders
+from .datasets import Datasets
+from .files import DamagedBlockError
+from .job import Job, State, descent_rule, product_rule
+from .metrics import Metrics
+from .reports import job_status, make_plan, restore_job
+from .scheduler import Dataset, Scheduler
+from .schemas import JobStatus, NewJob, NewProduct
+from .settings import Settings
+from .store import Store
+from .waiting import WaitingRoom
+
+log = logging.getLogger("orthofit.master")
+now = time.monotonic
+
+_TICK_SECONDS = 0.02
+_CHECKPOINT_SECONDS = 1.0
+
+
+class StoppingError(OrthofitError):
+    http_status = 503
+
+
+class Master:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.store = Store(settings.state, settings.durable)
+        self.datasets = Datasets(settings, self.store)
+        self.scheduler = Scheduler(settings.max_workers)
+        self.metrics = Metrics(self.scheduler, self.store)
+        self._workers, self._owners, self._clock = WaitingRoom(), WaitingRoom(), WaitingRoom()
+        self._unsaved: dict[str, Job] = {}  # ended, and waiting for room on the disk
+        self._saved_rounds: dict[str, int] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._stopping = False
+
+    def start(self) -> None:
+        for id in self.store.running_job_ids():
+            stored = self.store.find_job(id)
+            assert stored is not None
+            layout = self.store.dataset(stored.status.dataset).layout()
+            job = restore_job(stored.status, layout, stored.plan, now() - (time.time() - stored.created))
+            self.scheduler.add(job)
+            self._spawn(self._begin(job, stored.operand, stored.checkpoint))
+            log.info("job %s resumes at round %d", id, job.round)
+        self._spawn(self._keep_time())
+
+    def interrupt(self) -> None:
+        """End every long poll, so that the server can close."""
+        self._stopping = True
+        self._workers.call_all()
+        self._owners.call_all()
+
+    def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        self._saved_rounds.clear()
+        self._save()
+        self.store.close()
+
+    def _spawn(self, work: Awaitable[None]) -> None:
+        task = asyncio.ensure_future(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def _keep_time(self) -> None:
+        saved = now()
+        while True:
+            # Placing costs time in proportion to the leases, so a large cluster ticks less often.
+            busy = _TICK_SECONDS + 5e-5 * len(self.scheduler.leases.holders)
+            await self._clock.wait("", busy if self.scheduler.jobs else 0.25)
+            self.scheduler.tick(now())
+            self.follow()
+            if now() - saved >= _CHECKPOINT_SECONDS:
+                self._save()
+                saved = now()
+
+    def follow(self) -> None:
+        """Carry out what the scheduler has decided since the last call."""
+        due = self.scheduler.take_instructions()
+        self._workers.call(due.wake)
+        for seconds in due.round_seconds:
+            self.metrics.round_seconds.observe(seconds)
+        for level, event in due.events:
+            log.log(level, "%s", event)
+        for job in due.ended:
+            log.debug("job %s is %s after %d rounds", job.id, job.state, job.rounds)
+            self._unsaved[job.id] = job
+            self._saved_rounds.pop(job.id, None)
+            self._owners.call([job.id])
+        if due.ended:
+            self._save()
+
+    def _save(self) -> None:
+        try:
+            for job in list(self._unsaved.values()):
+                self.store.save_end(job_status(job, now()), job.result())
+                del self._unsaved[job.id]
+            for job in self.scheduler.jobs.values():
+                if job.rule and job.rounds != self._saved_rounds.get(job.id):
+                    self.store.save_progress(job_status(job, now()), job.rule.checkpoint())
+                    self._saved_rounds[job.id] = job.rounds
+        except StorageError as error:
+            log.warning("jobs go on in memory: %s", error)
+
+    # Jobs
+
+    def create_job(self, request: NewJob | NewProduct, operand: Array | None = None) -> JobStatus:
+        id, layout = request.id or secrets.token_hex(6), self.store.dataset(request.dataset).layout()
+        plan = make_plan(request, layout)
+        length = layout.columns if plan.kind == "forward" else layout.rows
+        if operand is not None and not (operand.shape == (length,) and (abs(operand) < 1e100).all()):
+            raise InputError(f"the operand must be {length} finite numbers")
+        if stored := self.store.find_job(id):
+            if (stored.status.dataset, stored.plan) != (request.dataset, plan):
+                raise ConflictError(f"job {id} exists already, with other options")
+            return self.status(id)
+        self._dataset(request.dataset)
+        if len(self.scheduler.jobs) >= self.settings.max_running_jobs:
+            raise LimitError(f"the master runs its limit of {self.settings.max_running_jobs} jobs. Wait, or cancel one.")
+        if self.store.job_count() >= self.settings.max_jobs:
+            raise LimitError(f"the master stores its limit of {self.settings.max_jobs} jobs. Delete some.")
+        job = Job(id, request.dataset, layout, plan, now())
+        self.store.add_job(plan, job_status(job, now()), operand)
+        self.scheduler.add(job)
+        self._spawn(self._begin(job, operand, {}))
+        return self.status(id)
+
+    def _dataset(self, id: str) -> Dataset:
+        return self.scheduler.datasets.get(id) or self.datasets.load(id)
+
+    async def _begin(self, job: Job, operand: Array | None, checkpoint: dict[str, object]) -> None:
+        try:
+            dataset = self._dataset(job.dataset)
+            if job.plan.kind == "gradient":
+                rule = descent_rule(job.plan, await self.datasets.geometry(job.dataset, dataset), dataset.probes)
+            else:
+                if operand is not None:
+                    await self.datasets.prepare_products(job.dataset, dataset)
+                rule = product_rule(job.plan, job.layout, operand)
+        except DamagedBlockError as damage:
+            self.report_damage(damage)
+        except OrthofitError as error:
+            self._end(job, "failed", str(error))
+        else:
+            if checkpoint:
+                rule.resume(checkpoint)
+            if job.state == "running":
+                self.scheduler.begin(job.id, dataset, rule, now())
+                self._clock.call_all()
+                self.follow()
+
+    def _end(self, job: Job, state: State, reason: str | None) -> None:
+        if job.state == "running":
+            self.scheduler.end(job.id, state, reason, now())
+            self.follow()
+
+    def status(self, id: str, history: bool = True) -> JobStatus:
+        if job := self.scheduler.jobs.get(id):
+            return job_status(job, now(), self.scheduler.obstacle(job), history)
+        if job := self._unsaved.get(id):
+            return job_status(job, now(), None, history)
+        if stored := self.store.find_job(id):
+            return stored.status if history else stored.status.model_copy(update={"history": []})
+        raise NotFoundError(f"the master has no job {id}")
+
+    async def wait_for_end(self, id: str, seconds: float) -> None:
+        if self._stopping:
+            raise StoppingError("the master is stopping")
+        if id in self.scheduler.jobs:
+            await self._owners.wait(id, min(seconds, self.settings.poll_seconds))
+
+    def result(self, id: str) -> tuple[JobStatus, Array]:
+        status = self.status(id, history=False)
+        if status.state == "running":
+            raise ConflictError(f"job {id} is still running. Wait for it, or cancel it to get its best point.")
+        value = self._unsaved[id].result() if id in self._unsaved else self.store.result(id)
+        if value is None:
+            raise ConflictError(f"job {id} has no result: {status.reason}")
+        return status, value
+
+    def cancel(self, id: str) -> None:
+        if job := self.scheduler.jobs.get(id):
+            self._end(job, "cancelled", "it was cancelled")
+
+    def delete_job(self, id: str) -> None:
+        self.status(id, history=False)
+        self.cancel(id)
+        self.store.delete_job(id)
+        self._unsaved.pop(id, None)
+
+    # Data sets
+
+    def _abandon(self, dataset: str, state: State, reason: str) -> None:
+        for job in list(self.scheduler.jobs.values()):
+            if job.dataset == dataset:
+                self._end(job, state, reason)
+        self.scheduler.release(dataset)
+        self.follow()
+
+    async def delete_dataset(self, id: str) -> None:
+        self.store.dataset(id)
+        self._abandon(id, "cancelled", "its data set was deleted")
+        self._unsaved = {job.id: job for job in self._unsaved.values() if job.dataset != id}
+        # Files first: on a full disk, the database has no room to record anything until they are gone.
+        await asyncio.to_thread(self.datasets.files.delete, id)
+        self._abandon(id, "cancelled", "its data set was deleted")
+        self.store.delete_dataset(id)
+
+    def report_damage(self, damage: DamagedBlockError) -> None:
+        log.warning("%s", damage)
+        self._abandon(damage.dataset, "failed", str(damage))
+        self.datasets.mark_damaged(damage)
+
+    # Workers
+
+    async def orders(self, worker: str, disconnected: Callable[[], Awaitable[bool]]) -> Orders:
+        """The worker's next task. Without one, wait until there is, or it has blocks to drop."""
+        give_up, held = now() + self.settings.poll_seconds, None
+        while not self._stopping:
+            orders = self.scheduler.orders(worker, asked := now())
+            self.follow()
+            if orders.task or asked >= give_up or (held is not None and len(orders.keep) < held):
+                return orders
+            held = len(orders.keep)
+            await self._workers.wait(worker, min(1.0, give_up - asked))
+            if now() - asked > 0.5 and await disconnected():
+                return orders
+        raise StoppingError("the master is stopping")

@@ -1,0 +1,47 @@
+"""Prometheus metrics. They are totals, and name no job, data set or worker."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from .job import Outcome
+from .leases import WorkerState
+from .scheduler import Scheduler
+from .store import Store
+
+
+class Metrics(Collector):
+    def __init__(self, scheduler: Scheduler, store: Store) -> None:
+        self._scheduler, self._store = scheduler, store
+        self._registry = CollectorRegistry()
+        self._registry.register(self)
+        ProcessCollector(registry=self._registry)
+        self.round_seconds = Histogram(
+            "orthofit_round_seconds",
+            "Time from a round's opening to its close.",
+            buckets=[0.001 * 3**power for power in range(12)],
+            registry=self._registry,
+        )
+
+    def collect(self) -> Iterator[Metric]:
+        scheduler = self._scheduler
+        yield CounterMetricFamily("orthofit_rounds", "Rounds closed.", scheduler.rounds)
+        yield CounterMetricFamily("orthofit_backups", "Late blocks leased to another worker.", scheduler.backups)
+        answers = CounterMetricFamily("orthofit_answers", "Answers received.", labels=["outcome"])
+        for outcome in get_args(Outcome):
+            answers.add_metric([outcome], scheduler.answers[outcome])
+        yield answers
+        states = Counter(worker.state for worker in scheduler.workers.values())
+        workers = GaugeMetricFamily("orthofit_workers", "Workers known.", labels=["state"])
+        for state in get_args(WorkerState):
+            workers.add_metric([state], states[state])
+        yield workers
+        yield GaugeMetricFamily("orthofit_running_jobs", "Jobs running.", len(scheduler.jobs))
+        yield GaugeMetricFamily("orthofit_stored_bytes", "Bytes of blocks on disk.", self._store.bytes_stored())
+
+    def render(self) -> bytes:
+        return generate_latest(self._registry)

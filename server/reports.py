@@ -1,0 +1,75 @@
+"""Between the REST bodies and the state machine's own objects."""
+
+import math
+from collections import Counter
+from typing import Any, cast
+
+from ..common.blocks import Layout
+from ..common.errors import InputError
+from .job import Job, Outcome, Plan, Round
+from .leases import Worker
+from .schemas import JobStatus, NewJob, NewProduct, RoundStatus, WorkerStatus
+
+
+def make_plan(request: NewJob | NewProduct, layout: Layout) -> Plan:
+    solving, blocks = request.kind == "gradient", layout.blocks
+    fields = request.model_dump(exclude={"id", "dataset"}, exclude_none=True)
+    fields.setdefault("quorum", math.ceil(3 * blocks / 4) if solving else blocks)
+    if fields.get("method") == "paper":
+        fields.setdefault("max_rounds", 100)
+    plan = Plan(**fields)
+    if plan.quorum > blocks:
+        raise InputError(f"the quorum must be from 1 to {blocks}, the number of blocks, not {plan.quorum}")
+    if plan.kind in ("gradient", "cross") and plan.target >= layout.targets:
+        raise InputError(f"data set {request.dataset} has {layout.targets} targets, and no target {plan.target}")
+    if solving and layout.rows < layout.columns:
+        raise InputError(f"data set {request.dataset} has fewer rows than columns")
+    return plan
+
+
+def job_status(job: Job, now: float, obstacle: Any = None, history: bool = True) -> JobStatus:
+    return JobStatus(
+        id=job.id,
+        dataset=job.dataset,
+        kind=job.plan.kind,
+        method=job.plan.method,
+        state=job.state,
+        reason=job.reason,
+        converged=job.state == "converged",
+        rounds=job.rounds,
+        error=job.history[-1].error if job.history else None,
+        seconds=(now if job.ended is None else job.ended) - job.started,
+        blocks=job.layout.blocks,
+        quorum=job.plan.quorum,
+        missing_blocks=job.missing(),
+        waiting_for=obstacle,
+        answers={str(outcome): count for outcome, count in job.answers.items()},
+        backups=job.backups,
+        history=[
+            RoundStatus(round=past.number, seconds=past.seconds, error=past.error, blocks=past.marks.decode())
+            for past in (job.history if history else ())
+        ],
+    )
+
+
+def restore_job(status: JobStatus, layout: Layout, plan: Plan, started: float) -> Job:
+    job = Job(status.id, status.dataset, layout, plan, started, rounds=status.rounds, backups=status.backups)
+    job.answers = Counter(cast(dict[Outcome, int], status.answers))
+    job.history.extend(
+        Round(past.round, bytearray(past.blocks.encode()), past.seconds, past.error) for past in status.history
+    )
+    return job
+
+
+def worker_status(worker: Worker) -> WorkerStatus:
+    return WorkerStatus(
+        id=worker.id,
+        name=worker.name,
+        state=worker.state,
+        reason=worker.reason,
+        latency=worker.latency,
+        answers=worker.answers,
+        blocks=len(worker.leases),
+        memory=worker.memory,
+        memory_used=worker.used,
+    )

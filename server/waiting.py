@@ -1,0 +1,36 @@
+"""Long polls: wait under a name until someone calls it, or a while has passed."""
+
+import asyncio
+from collections.abc import Iterable
+
+
+def _release(waiter: asyncio.Future[None]) -> None:
+    if not waiter.done():
+        waiter.set_result(None)
+
+
+class WaitingRoom:
+    def __init__(self) -> None:
+        self._waiters: dict[str, set[asyncio.Future[None]]] = {}
+
+    async def wait(self, name: str, seconds: float) -> None:
+        loop = asyncio.get_running_loop()
+        waiter = loop.create_future()
+        timer = loop.call_later(seconds, _release, waiter)
+        waiters = self._waiters.setdefault(name, set())
+        waiters.add(waiter)
+        try:
+            await waiter
+        finally:
+            timer.cancel()
+            waiters.remove(waiter)
+            if not waiters:
+                del self._waiters[name]
+
+    def call(self, names: Iterable[str]) -> None:
+        for name in names:
+            for waiter in self._waiters.get(name, ()):
+                _release(waiter)
+
+    def call_all(self) -> None:
+        self.call(self._waiters)

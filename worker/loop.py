@@ -1,0 +1,158 @@
+"""The worker: register, then fetch, compute and answer until told to stop."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import signal
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..common import network, process
+from ..common.blocks import Array, compute
+from ..common.errors import ConflictError, InputError, OrthofitError, UnknownWorkerError
+from ..common.wire import Answer, Orders, Task
+from .link import Link, LinkDown
+
+log = logging.getLogger("orthofit.worker")
+
+_HEARTBEAT_SECONDS = 5.0
+_INLINE_BYTES = 2**17  # a block this small is done sooner than a thread can wake
+_BYTES_PER_THREAD = 2**22
+
+
+@dataclass(frozen=True)
+class WorkerSettings:
+    master: str
+    token: str | None = field(default=None, repr=False)
+    ca: str | None = None
+    name: str | None = None
+    memory: int | None = None
+    threads: int | None = None
+    delay: float = 0.0
+
+
+class Worker:
+    def __init__(self, settings: WorkerSettings) -> None:
+        self._settings = settings
+        self._link = Link(settings.master, settings.token, settings.ca)
+        self._name = settings.name or f"{socket.gethostname()[:80]}-{os.getpid()}"
+        self._memory = settings.memory or process.usable_memory() * 6 // 10
+        self._threads = settings.threads or process.usable_cores()
+        self._pool = ThreadPoolExecutor(self._threads)
+        self._blocks: dict[tuple[str, int], tuple[str, Array]] = {}  # with their checksums
+        self._undelivered: tuple[Task, Answer] | None = None
+        self._registered = self._busy = False
+
+    async def run(self) -> None:
+        """Work until cancelled, then hand the leases back."""
+        heartbeats = asyncio.create_task(self._beat())
+        try:
+            await self._work()
+        except asyncio.CancelledError:
+            if self._registered:
+                with contextlib.suppress(LinkDown, OrthofitError):
+                    await self._link.leave()
+            raise
+        finally:
+            heartbeats.cancel()
+            self._pool.shutdown(wait=False, cancel_futures=True)
+            await self._link.close()
+
+    async def _work(self) -> None:
+        waits, down = network.backoff(), False
+        while True:
+            try:
+                if not self._registered:
+                    await self._link.register(self._name, self._memory, list(self._blocks)[:10_000])
+                    self._registered = True
+                    log.info("worker %s joined %s", self._name, self._settings.master)
+                orders = await self._link.poll()
+                while True:
+                    orders = await self._follow(orders)
+                    if down:
+                        waits, down = network.backoff(), False
+            except UnknownWorkerError:
+                self._registered = False
+            except LinkDown as error:
+                if not down:
+                    log.info("cannot reach the master at %s (%s). Trying again.", self._settings.master, error)
+            except (InputError, ConflictError) as error:
+                # A lease or a job ended while a request was on its way. The next poll says what is left.
+                if not self._registered:
+                    raise
+                log.debug("%s", error)
+            down = True
+            await asyncio.sleep(next(waits))
+
+    async def _follow(self, orders: Orders) -> Orders:
+        for key in self._blocks.keys() - orders.keep:
+            del self._blocks[key]
+        task = orders.task
+        if task is None:
+            return await self._link.poll()
+        if not (self._undelivered and _same(self._undelivered[0], task)):
+            self._busy = True
+            try:
+                value = await self.compute(task, await self._block(task))
+                if self._settings.delay:
+                    await asyncio.sleep(self._settings.delay)
+            finally:
+                self._busy = False
+            self._undelivered = task, Answer(task.job, task.block, task.round, value)
+        orders = await self._link.answer(self._undelivered[1])
+        self._undelivered = None
+        return orders
+
+    async def _block(self, task: Task) -> Array:
+        key = task.dataset, task.block
+        if key not in self._blocks or self._blocks[key][0] != task.checksum:
+            self._blocks.pop(key, None)
+            self._blocks[key] = task.checksum, await self._link.fetch(task)
+        return self._blocks[key][1]
+
+    async def compute(self, task: Task, block: Array) -> Array:
+        def part(rows: slice) -> Array:
+            operand = task.operand[rows] if task.kind == "backward" and task.operand is not None else task.operand
+            return compute(task.kind, block[rows], task.layout.columns, task.target, operand)
+
+        if block.nbytes <= _INLINE_BYTES:
+            return part(slice(None))
+        # Each thread of a Gram matrix makes a whole one, which is worth it only for many rows.
+        most = len(block) // (4 * block.shape[1]) if task.kind in ("gram", "cross") else len(block)
+        step = -(-len(block) // max(1, min(self._threads, block.nbytes // _BYTES_PER_THREAD, most)))
+        loop = asyncio.get_running_loop()
+        parts = await asyncio.gather(
+            *(loop.run_in_executor(self._pool, part, slice(at, at + step)) for at in range(0, len(block), step))
+        )
+        return np.concatenate(parts) if task.kind == "forward" else sum(parts[1:], parts[0])
+
+    async def _beat(self) -> None:
+        while True:
+            await asyncio.sleep(_HEARTBEAT_SECONDS)
+            if self._busy:
+                with contextlib.suppress(LinkDown, OrthofitError):
+                    await self._link.heartbeat()
+
+
+def _same(first: Task, second: Task) -> bool:
+    """A restarted master may use a round's number again, for another point."""
+    plain = [{**vars(task), "operand": None} for task in (first, second)]
+    return plain[0] == plain[1] and np.array_equal(first.operand, second.operand)  # type: ignore[arg-type]
+
+
+def run_until_signal(worker: Worker) -> None:
+    async def main() -> None:
+        work = asyncio.create_task(worker.run())
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, work.cancel)
+        with contextlib.suppress(asyncio.CancelledError):
+            await work
+
+    # The worker splits a block among its own threads.
+    with threadpool_limits(1):
+        asyncio.run(main())

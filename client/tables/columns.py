@@ -89,6 +89,12 @@ class Column:
         return notes
 
     def _choose_form(self, cells: pl.Series) -> None:
+        # The usual case is worth a short cut when there are thousands of columns.
+        if not self._na and self._required in (None, "number") and self._clues.convention("number") != ",":
+            values = cells.cast(pl.Float64, strict=False)
+            if values.null_count() == cells.null_count() and np.isfinite(values.to_numpy()).any():
+                self.form = PLAIN
+                return
         present = cells.filter(~is_missing(cells, self._na))
         if present.is_empty():
             self._passed_over_cells = True
@@ -115,11 +121,13 @@ class Column:
             exact = cells.cast(pl.String) if cells.dtype == pl.Decimal else cells
             form, values = PLAIN, exact.cast(pl.Float64)
         elif cells.dtype == pl.Time:
-            form, values = Form("time"), cells.to_physical() / 1e9
+            form, values = Form("time"), pl.Series(cells.to_physical().to_numpy() / 1e9)
         elif cells.dtype == pl.Duration:
             form, values = Form("time"), cells.dt.total_seconds(fractional=True)
         else:
-            form, values = Form("date", "dmy"), cells.dt.epoch("us") / (1e6 * SECONDS_PER_DAY)
+            # NumPy divides, where polars would multiply by a rounded reciprocal.
+            days = cells.dt.epoch("us").to_numpy() / (1e6 * SECONDS_PER_DAY)
+            form, values = Form("date", "dmy"), pl.Series(days)
         if self._required not in (None, form.kind) and values.is_not_nan().any():
             first = int(values.is_not_nan().arg_true()[0])
             raise InputError(self._not_readable(str(cells[first]), rows[first]))

@@ -85,5 +85,5 @@ def _whole_lines(pieces: Iterator[bytes], label: str) -> Iterator[bytes]:
 
 def _from_code_page(block: bytes) -> bytes:
     if block.decode(errors="ignore").isascii():
-        return codecs.charmap_decode(block, "strict", _CP1252)[0].encode()  # type: ignore[arg-type]
+        return codecs.charmap_decode(block, "strict", _CP1252)[0].encode()
     return block.decode(errors="surrogateescape").translate(_STRAY_BYTES).encode()

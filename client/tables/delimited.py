@@ -67,6 +67,7 @@ class DelimitedTable(Table):
 
     def batches(self, names: Sequence[str], plain: Set[str]) -> Iterator[Batch]:
         row, unfinished, to_skip = self._first_row, b"", self._header_lines
+        last: tuple[Sequence[object], int] = (), 0
         for block in text_blocks(self._stream, self.label, self._encoding, self.note):
             if to_skip:
                 *skipped, block = block.split(b"\n", to_skip)
@@ -86,9 +87,12 @@ class DelimitedTable(Table):
                 empty = empty_rows(frame)
             if len(unfinished) > MAX_ROW_BYTES:
                 break
+            if len(filled := np.arange(len(rows)) if empty is None else np.flatnonzero(~empty)):
+                last = frame.row(int(filled[-1])), rows[filled[-1]]
             yield Batch([frame.get_column(name) for name in names], rows, self._position(), empty)
         if unfinished:
             raise self._open_quote(row)
+        self.check_last_row(*last)
 
     def _parse_regular(self, block: bytes, plain: Set[str]) -> pl.DataFrame | None:
         separator = self._separator.encode()

@@ -91,12 +91,14 @@ class Design:
     def _targets(self, run: Run) -> Floats:
         column = self._target.columns(run.values, True, run.rows, self._label)[0]
         require_finite(column, self.target, run.rows, self._label)
-        return column.astype(np.float64)
+        return np.array(column, dtype=np.float64)
 
     def _check_target(self, table: Table, binary: bool) -> None:
         levels = self._target.levels
         if levels is None:
             return
+        if len(levels) == 1 and levels[0] in BOOLEAN:
+            self._target.levels = levels = BOOLEAN
         if len(levels) == 2 and (binary or levels == BOOLEAN):
             zero, one = levels[self._target.reference], levels[1 - self._target.reference]
             table.note(f"in the target {quoted(self.target)}, {quoted(one)} is 1 and {quoted(zero)} is 0")

@@ -38,7 +38,8 @@ def parse_target(left: str, names: Names) -> Expression:
     if names.matches(left):
         return Expression(left, names, lookup=True)
     terms, _ = parse_terms(left, names, [])
-    if len(terms) != 1 or len(terms[0]) != 1 or terms[0][0].width is not None:
+    # As terms, "y - x" would quietly mean y.
+    if len(_tokens(left)) != 1 or len(terms) != 1 or terms[0][0].width is not None:
         raise InputError(f"the formula's left side must be one target. For arithmetic, write I({left})")
     return terms[0][0]
 
@@ -49,10 +50,10 @@ def parse_terms(side: str, names: Names, others: Sequence[str]) -> tuple[list[li
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
-    text = f"__target__ ~ {side}"
     context = {"__formulaic_variables_available__": list(others)}
     parser = DefaultFormulaParser(feature_flags={"twosided"})
     try:
+        text = f"__target__ ~ {_respell(side, names)}"
         _count_terms(parser.get_ast(text, context=dict(context)), len(others))
         parsed: Any = Formula(text, _parser=parser, _context=context)
     except InputError:
@@ -83,6 +84,25 @@ def parse_terms(side: str, names: Names, others: Sequence[str]) -> tuple[list[li
             factors[expression.text] = expressions.setdefault(expression.text, expression)
         terms.setdefault(frozenset(factors), list(factors.values()))
     return list(terms.values()), intercept
+
+
+def _tokens(side: str) -> list[Any]:
+    from formulaic.parser.algos.tokenize import tokenize
+
+    return list(tokenize(side))
+
+
+def _respell(side: str, names: Names) -> str:
+    """Spell columns as the table does, or ". - Price" would fail to take out "price" and say nothing."""
+    for token in reversed(_tokens(side)):
+        if (
+            token.kind.value == "name"
+            and token.token != "."
+            and (name := names.find(token.token)) != token.token
+        ):
+            start = token.source_start
+            side = side[:start] + side[start:].replace(token.token, name, 1)
+    return side
 
 
 def _count_terms(node: Any, dot: int) -> int:

@@ -1,17 +1,19 @@
 """Matching the names that people type to the names that a table holds."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Sequence
 
 from ...common.errors import InputError
 
-_INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b\u2060"))
+# Terminal colour codes, control characters other than spacing, and zero-width marks.
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f\ufeff\u200b\u2060]")
 
 
 def tidy(text: str) -> str:
     """Remove the differences that cannot be seen: spacing, and how accents are stored."""
-    return " ".join(unicodedata.normalize("NFC", text.translate(_INVISIBLE)).split())
+    return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
 
 
 def fold(text: str) -> str:

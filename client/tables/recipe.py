@@ -14,6 +14,7 @@ from .expression import Expression
 from .forms import Kind
 from .levels import likeness
 from .names import Names, listed, quoted
+from .operations import numbers
 from .options import DETECT, ReadOptions
 from .rows import Rows, Run
 from .scan import Scan, scan_table
@@ -61,7 +62,8 @@ class Recipe:
             rows = Rows(Scan(columns, scan.spill, scan.height), list(columns))
             for each in self._inputs:
                 if each.levels is not None:
-                    rows.coding[each.name] = each.levels, _recode(columns[each.name], each.levels, table)
+                    rows.coding[each.name] = each.levels, _recode(columns[each.name], each.levels)
+            _refuse_unseen_categories(rows, table)
             if self.computes:
                 for run in rows.complete_runs(len(self.names)):
                     self.matrix(run, table.label)
@@ -123,21 +125,32 @@ class Recipe:
         return recipe
 
 
-def _recode(column: Column, levels: list[str], table: Table) -> Integers:
+def _recode(column: Column, levels: list[str]) -> Integers:
+    """The fit's code for each level of the new table, or -1."""
     exact = {level: code for code, level in enumerate(levels)}
-    alike: dict[str, int | None] = {}
+    alike: dict[str, int] = {}
     for code, level in enumerate(levels):
-        alike[likeness(level)] = None if likeness(level) in alike else code
-    codes = []
-    for level, row in zip(column.levels.names, column.levels.first_rows, strict=True):
-        known = exact.get(level, alike.get(likeness(level)))
-        if known is None:
-            raise InputError(
-                f"{table.cell(column.name, row)}: the category {quoted(level)} was not in the fit, which had "
-                f"{listed(levels)}. To leave such rows without a prediction, give --na {quoted(level)}"
-            )
-        codes.append(known)
+        alike[likeness(level)] = -1 if likeness(level) in alike else code
+    codes = [exact.get(level, alike.get(likeness(level), -1)) for level in column.levels.names]
     return np.array(codes, dtype=np.int64)
+
+
+def _refuse_unseen_categories(rows: Rows, table: Table) -> None:
+    """Only in complete rows: the fit saw no others, and they get no prediction."""
+    unseen = {name: coding for name, coding in rows.coding.items() if (coding[1] < 0).any()}
+    if not unseen:
+        return
+    for run in Rows(rows.scan, rows.names).complete_runs(1):
+        for name, (levels, codes) in unseen.items():
+            met = numbers(run.values[name]).astype(np.int64)
+            first = codes[met].argmin()
+            if codes[met[first]] < 0:
+                column = rows.scan.columns[name]
+                level = quoted(column.levels.names[met[first]])
+                raise InputError(
+                    f"{table.cell(column.name, int(run.rows[first]))}: the category {level} was not in the "
+                    f"fit, which had {listed(levels)}. To skip such rows, give --na {level}"
+                )
 
 
 def _factor_to_json(factor: Factor) -> dict[str, Any]:

@@ -8,13 +8,15 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from .names import quoted, tidy
+from .names import fold, quoted, tidy
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
 BATCH_CELLS = 2**21
+
+_TOTALS = ("total", "totals", "grand total")
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,11 @@ class Table(ABC):
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
+
+    def check_last_row(self, cells: Sequence[object], row: int) -> None:
+        """A row of sums is an outlier that no other check would notice."""
+        if any(isinstance(cell, str) and fold(cell).rstrip(":") in _TOTALS for cell in cells):
+            self.note(f"row {row} of {self.label} looks like a total. If it is not an observation, delete it")
 
     def looks_blank(self, name: str) -> bool:
         position = self.names.index(name)

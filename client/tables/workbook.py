@@ -94,6 +94,8 @@ class _SheetTable(Table):
     def __init__(self, label: str, header: list[str], body: pl.DataFrame, first_row: int) -> None:
         super().__init__(label, header, body.height)
         self._body, self._first_row = body, first_row
+        if body.height:
+            self.check_last_row(body.row(-1), first_row + body.height - 1)
         # A cell that is stored as a number says nothing of how the text cells are spelt.
         self.sample = [
             [cell if isinstance(cell, str) else "" if cell is None else "0" for cell in row]

@@ -1,8 +1,7 @@
 """CSV and its relatives.
 
-polars parses each block. Where it cannot be shown to have made one full row of each line (quoted
-line breaks, stray quotes, short or blank lines), the slower and more forgiving csv module takes
-that block.
+polars parses each block. Where it cannot be shown to have made one full row of each record (stray
+quotes, short or blank lines), the slower and more forgiving csv module takes that block.
 """
 
 import csv
@@ -74,13 +73,16 @@ class DelimitedTable(Table):
                 to_skip -= len(skipped)
             if not block:
                 continue
-            frame = None if unfinished else self._parse_regular(block, plain)
+            block = unfinished + block
+            height, end = _regular_records(block, self._separator)
+            frame = self._parse_regular(block[:end], height, plain) if height else None
             if frame is not None:
+                unfinished = block[end:]
                 rows = np.arange(row, row + frame.height)
                 row += frame.height
                 empty = None
             else:
-                records, unfinished = self._split_records(unfinished + block, row)
+                records, unfinished = self._split_records(block, row)
                 frame, kept = self._parse_irregular(records, row)
                 rows = np.array(kept, dtype=np.int64)
                 row += len(records)
@@ -94,17 +96,14 @@ class DelimitedTable(Table):
             raise self._open_quote(row)
         self.check_last_row(*last)
 
-    def _parse_regular(self, block: bytes, plain: Set[str]) -> pl.DataFrame | None:
-        separator = self._separator.encode()
-        if separator == b" " or (b'"' in block and (separator + b' "' in block or _count(block, b'"') % 2)):
-            return None
+    def _parse_regular(self, block: bytes, height: int, plain: Set[str]) -> pl.DataFrame | None:
         frame = self._read(block, plain)
         if frame is None and plain:
             frame = self._read(block, frozenset())
-        if frame is None or frame.height != _count(block, b"\n") or empty_rows(frame) is not None:
+        if frame is None or frame.height != height or empty_rows(frame) is not None:
             return None
         padded = frame.get_column(self.names[-1]).has_nulls()
-        return None if padded and _count(block, separator) < frame.height * (frame.width - 1) else frame
+        return None if padded and _count(block, self._separator) < height * (frame.width - 1) else frame
 
     def _read(self, block: bytes, plain: Set[str]) -> pl.DataFrame | None:
         schema = {name: pl.Float64 if name in plain else pl.String for name in self.names}
@@ -154,9 +153,26 @@ class DelimitedTable(Table):
         return InputError(f'{self.label}, row {row} opens a quote (") and does not close it')
 
 
-def _count(block: bytes, byte: bytes) -> int:
+def _count(block: bytes, character: str) -> int:
     """Several times faster than bytes.count."""
-    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(byte)))
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(character)))
+
+
+def _regular_records(block: bytes, separator: str) -> tuple[int, int]:
+    """How many whole records a block holds and where they end; none if any quote is inside a field."""
+    if separator == " ":
+        return 0, 0
+    if b'"' not in block:
+        return _count(block, "\n"), len(block)
+    data = np.frombuffer(block, np.uint8)
+    quotes = np.flatnonzero(data == ord('"'))
+    # A block ends with a line break, which also serves as what comes before its first byte.
+    outside = np.concatenate([data[quotes[::2] - 1], data[quotes[1::2] + 1]])
+    if not np.isin(outside, list(f'{separator}"\n'.encode())).all():
+        return 0, 0
+    breaks = np.flatnonzero(data == ord("\n"))
+    ends = breaks[np.searchsorted(quotes, breaks) % 2 == 0]
+    return (len(ends), int(ends[-1]) + 1) if len(ends) else (0, 0)
 
 
 def _records(lines: Iterable[str], separator: str) -> Iterator[tuple[list[str], int]]:

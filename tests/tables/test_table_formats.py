@@ -1,4 +1,5 @@
 import bz2
+import csv
 import gzip
 import io
 import lzma
@@ -9,12 +10,15 @@ import tempfile
 import zipfile
 from datetime import date, datetime, time
 from decimal import Decimal
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 import xlsxwriter
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from table_support import Loaded, save, shrink_batches
 
 from orthofit.client.tables import ModelSpec, ReadOptions, load_design
@@ -329,6 +333,16 @@ def test_a_table_of_many_blocks_is_read_exactly_and_leaves_no_file(tmp_path, mon
     assert len(steps) > 5
     assert steps == sorted(steps)
     assert steps[-1] == (path.stat().st_size,) * 2
+
+
+@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@given(st.lists(st.text('a,"\n ', max_size=6), min_size=1, max_size=12), st.integers(8, 60))
+def test_block_boundaries_never_split_a_quoted_cell(tmp_path_factory, notes, block_bytes):
+    text = io.StringIO()
+    csv.writer(text).writerows([("a", "note", "y"), *((row, note, row) for row, note in enumerate(notes))])
+    with mock.patch("orthofit.client.tables.decoding.BLOCK_BYTES", block_bytes):
+        loaded = Loaded(save(tmp_path_factory.mktemp("blocks"), text.getvalue()), features=("a",))
+    assert loaded.column("a") == loaded.b.tolist() == list(range(len(notes)))
 
 
 def test_changing_a_chunk_does_not_change_the_next_pass(tmp_path):

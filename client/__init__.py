@@ -7,11 +7,28 @@ if TYPE_CHECKING:
     from ..common.errors import InputError, OrthofitError, OrthofitWarning
     from .api import Solution, encode, lstsq
     from .cluster import LocalCluster
+    from .model import Model
+    from .regression import fit
+    from .report import Fit
 
-__all__ = ["InputError", "LocalCluster", "OrthofitError", "OrthofitWarning", "Solution", "encode", "lstsq"]
+__all__ = [
+    "Fit",
+    "InputError",
+    "LocalCluster",
+    "Model",
+    "OrthofitError",
+    "OrthofitWarning",
+    "Solution",
+    "encode",
+    "fit",
+    "lstsq",
+]
 
 # Loaded on first use, so that nobody waits for polars or scikit-learn who does not need them.
 _HOMES = {
+    "Fit": ".report",
+    "Model": ".model",
+    "fit": ".regression",
     "InputError": "..common.errors",
     "LocalCluster": ".cluster",
     "OrthofitError": "..common.errors",

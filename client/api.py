@@ -75,7 +75,13 @@ class Encoded:
 
 
 def encode(
-    A: Any, b: Any, *, weights: Any = None, intercept: bool = False, ridge: float = 0.0, **options: Unpack[EncodingKeywords]
+    A: Any,
+    b: Any,
+    *,
+    weights: Any = None,
+    intercept: bool = False,
+    ridge: float = 0.0,
+    **options: Unpack[EncodingKeywords],
 ) -> Encoded:
     """Encode a problem under a fresh key. If y solves the blocks' problem, `key.decode(y)` solves this one."""
     settings = Options.from_keywords(options, EncodingKeywords)

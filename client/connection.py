@@ -52,7 +52,9 @@ class Connection:
         waits, since, warned = network.backoff(), time.monotonic(), False
         while True:
             try:
-                response = self._http.request(method, f"/v1{path}", content=body() if body else None, **options)
+                response = self._http.request(
+                    method, f"/v1{path}", content=body() if body else None, **options
+                )
             except httpx.RequestError as error:
                 network.reject_bad_certificate(error, self.url)
                 cause = str(error) or type(error).__name__
@@ -65,7 +67,10 @@ class Connection:
                 cause = f"it answered {response.status_code}"
             if self.cluster:
                 self.cluster._check()
-            now, usual = time.monotonic(), RETURN_SECONDS if self._met or self.cluster else FIRST_CONTACT_SECONDS
+            now, usual = (
+                time.monotonic(),
+                RETURN_SECONDS if self._met or self.cluster else FIRST_CONTACT_SECONDS,
+            )
             late = now - since > (usual if patience is None else patience) or now > (self.give_up_at or now)
             if late or self.abandoned.is_set():
                 raise OrthofitError(
@@ -86,15 +91,21 @@ class Connection:
 
 
 @contextmanager
-def connect(master: Master, workers: int | None = None, token: str | None = None, ca: str | None = None) -> Iterator[Connection]:
+def connect(
+    master: Master, workers: int | None = None, token: str | None = None, ca: str | None = None
+) -> Iterator[Connection]:
     """With no master named here or in ORTHOFIT_MASTER, a local cluster runs for the length of the block."""
     if master is not None and workers is not None:
         raise InputError("give a master or a number of local workers, not both")
     if master is None and workers is None:
         master = os.environ.get("ORTHOFIT_MASTER") or None
     with ExitStack() as stack:
-        connection = Connection(stack.enter_context(LocalCluster(workers)) if master is None else master, token, ca)
+        connection = Connection(
+            stack.enter_context(LocalCluster(workers)) if master is None else master, token, ca
+        )
         stack.callback(connection.close)
         if connection.cluster is None:
-            connection.json("GET", "/jobs", params={"limit": 1})  # a wrong address or token should not wait for encoding
+            connection.json(
+                "GET", "/jobs", params={"limit": 1}
+            )  # a wrong address or token should not wait for encoding
         yield connection

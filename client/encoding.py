@@ -60,7 +60,9 @@ class Blocks:
     def __enter__(self) -> "Blocks":
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
         self.rows.close()
 
 
@@ -88,7 +90,9 @@ def warn_of_weak_choices(options: Options) -> None:
         warn(f"the transform `{options.transform}` {leak}. Use `mix` for data that matters.")
 
 
-def mix_and_sketch(problem: Problem, options: Options, progress: Progress, on_disk: bool | None = None) -> Mixed:
+def mix_and_sketch(
+    problem: Problem, options: Options, progress: Progress, on_disk: bool | None = None
+) -> Mixed:
     options.block_count(problem.standard_rows, problem.width)  # refuse before the work, not after
     stream, transform = Keystream(options.seed), None
     if options.transform == "mix" and (not fits_in_memory(problem) if on_disk is None else on_disk):
@@ -112,7 +116,9 @@ def inverse_scales(norms: Array) -> Array:
     return np.ldexp(1.0, -np.frexp(norms)[1].clip(-1000))
 
 
-def encode_problem(problem: Problem, options: Options, progress: Progress = silent, on_disk: bool | None = None) -> Encoding:
+def encode_problem(
+    problem: Problem, options: Options, progress: Progress = silent, on_disk: bool | None = None
+) -> Encoding:
     mixed, columns = mix_and_sketch(problem, options, progress, on_disk), problem.columns
     rows, sketch, norms = mixed.rows, mixed.sketch, mixed.sketch.norms
     with np.errstate(over="ignore"):
@@ -133,10 +139,19 @@ def encode_problem(problem: Problem, options: Options, progress: Progress = sile
     else:
         used = np.concatenate([kept, np.arange(columns, problem.width)])
         scales = inverse_scales(norms[used])
-        key = Key(scales[:rank], np.zeros((rank, problem.targets)), scales[rank:], kept, problem.shift, problem.intercept)
+        key = Key(
+            scales[:rank],
+            np.zeros((rank, problem.targets)),
+            scales[rank:],
+            kept,
+            problem.shift,
+            problem.intercept,
+        )
         select = slice(None) if rank == columns else used
         rows.rewrite(lambda part: part[:, select] * scales, lambda done: progress("scaling", done))
-    layout = Layout(rows.count, rank, problem.targets, options.block_count(problem.standard_rows, problem.width))
+    layout = Layout(
+        rows.count, rank, problem.targets, options.block_count(problem.standard_rows, problem.width)
+    )
     return Encoding(Blocks(rows, layout, options.hide == "all"), key, sketch, whitening, mixed.transform)
 
 
@@ -146,4 +161,6 @@ def _masking_key(problem: Problem, sketch: Sketch, whitening: Whitening, stream:
     mask = whitening.whitener @ stream.haar(1, rank)[0]
     guess, residual = first_guess(sketch, whitening, problem.columns)
     decoy = stream.normal(rank, problem.targets) / rank**0.5
-    return Key(mask, mask @ decoy - guess / residual, 1 / residual, whitening.kept, problem.shift, problem.intercept)
+    return Key(
+        mask, mask @ decoy - guess / residual, 1 / residual, whitening.kept, problem.shift, problem.intercept
+    )

@@ -9,6 +9,9 @@ from ..common.blocks import Array
 from ..common.errors import InputError
 from .keystream import Indices
 
+# Marks a target that is all zeros once centred, whose coefficients are then exactly zero.
+ZERO_TARGET_SCALE = 2.0**1000
+
 
 @dataclass(frozen=True)
 class Key:
@@ -60,7 +63,7 @@ def standard_solution(key: Key, points: Array) -> Array:
     """In extended precision, as an intercept is often the difference of large terms."""
     x = unmask(key, points.astype(np.longdouble))
     x[key._kept] -= key._offsets
-    return x / key._scales
+    return np.where(key._scales == ZERO_TARGET_SCALE, 0, x / key._scales)
 
 
 def unshift(key: Key, x: Array) -> Array:

@@ -104,7 +104,9 @@ def fits_in_memory(problem: Problem) -> bool:
 
 def mix_in_memory(problem: Problem, transform: Transform, progress: Progress) -> Rows:
     if 8 * transform.size * problem.width > usable_memory() // 3:
-        raise LimitError("this transform has to hold all rows in memory, and they do not fit. `mix` needs no such room.")
+        raise LimitError(
+            "this transform has to hold all rows in memory, and they do not fit. `mix` needs no such room."
+        )
     data = np.zeros((transform.size, problem.width), problem.dtype)
 
     def load(numbered: tuple[slice, Chunk]) -> None:
@@ -145,7 +147,9 @@ def mix_on_disk(problem: Problem, stream: Keystream, progress: Progress) -> Rows
 
 
 def _fill_panels(problem: Problem, panels: Layout, buffer: Array) -> Iterator[Array]:
-    standard = (problem.standardise(chunk, np.empty((len(chunk[0]), problem.width))) for chunk in problem.chunks())
+    standard = (
+        problem.standardise(chunk, np.empty((len(chunk[0]), problem.width))) for chunk in problem.chunks()
+    )
     index = filled = 0
     for rows in chain(standard, [problem.ridge_rows()]):
         while len(rows):

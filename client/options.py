@@ -13,7 +13,18 @@ from .transforms import ORTHONORMAL
 
 _DEFAULT_BLOCKS = 8
 _DEFAULT_BLOCK_BYTES = 2**27
-_JOB_FIELDS = ("quorum", "replicas", "backups", "deadline", "timeout", "method", "tol", "max_rounds", "step", "step_decay")
+_JOB_FIELDS = (
+    "quorum",
+    "replicas",
+    "backups",
+    "deadline",
+    "timeout",
+    "method",
+    "tol",
+    "max_rounds",
+    "step",
+    "step_decay",
+)
 
 
 def warn(message: str) -> None:
@@ -73,13 +84,21 @@ class Options:
         check_count("the quorum", self.quorum, self.blocks or limits.MAX_BLOCKS, "the number of blocks")
         check_count("replicas", self.replicas, limits.MAX_REPLICAS)
         check_count("max_rounds", self.max_rounds, limits.MAX_ROUNDS)
-        for name, below in (("deadline", 1e9), ("timeout", 1e9), ("tol", 1), ("step", 1e6), ("step_decay", 1e6)):
+        for name, below in (
+            ("deadline", 1e9),
+            ("timeout", 1e9),
+            ("tol", 1),
+            ("step", 1e6),
+            ("step_decay", 1e6),
+        ):
             value = getattr(self, name)
             off = value is None or (name == "step_decay" and value == 0)
             if not off and not (isinstance(value, numbers.Real) and 0 < float(value) < below):
                 raise InputError(f"{name} must be a number above 0 and below {below:g}, not {value!r}")
         if self.method != "paper" and (self.step is not None or self.step_decay is not None):
-            raise InputError("step and step_decay belong to the method `paper`; the exact method finds its own step")
+            raise InputError(
+                "step and step_decay belong to the method `paper`; the exact method finds its own step"
+            )
         if self.seed is not None and not isinstance(self.seed, numbers.Integral):
             raise InputError(f"the seed must be a whole number, not {self.seed!r}")
 
@@ -94,11 +113,17 @@ class Options:
     def job(self) -> dict[str, Any]:
         """The fields of a request for a least-squares job, as plain Python values."""
         values = {name: getattr(self, name) for name in _JOB_FIELDS}
-        return {name: getattr(value, "item", lambda v=value: v)() for name, value in values.items() if value is not None}
+        return {
+            name: getattr(value, "item", lambda v=value: v)()
+            for name, value in values.items()
+            if value is not None
+        }
 
     def scheduling(self) -> dict[str, Any]:
         """The fields that apply to a product, which needs every block."""
-        return {name: value for name, value in self.job().items() if name in ("replicas", "backups", "timeout")}
+        return {
+            name: value for name, value in self.job().items() if name in ("replicas", "backups", "timeout")
+        }
 
 
 def check_choice(name: str, value: object, *choices: str) -> None:

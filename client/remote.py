@@ -79,7 +79,9 @@ def uploaded(connection: Connection, blocks: Uploadable, progress: Progress = si
         yield dataset
         patience = 10.0
     except NotFoundError as error:
-        raise OrthofitError(f"{error} any more. It was deleted, or the master restarted without --state.") from error
+        raise OrthofitError(
+            f"{error} any more. It was deleted, or the master restarted without --state."
+        ) from error
     finally:
         try:
             connection.request("DELETE", f"/datasets/{dataset}", patience=patience, timeout=10)
@@ -93,7 +95,9 @@ def uploaded(connection: Connection, blocks: Uploadable, progress: Progress = si
 def start_job(connection: Connection, dataset: str, fields: dict[str, Any], id: str | None = None) -> str:
     request = {"id": id or new_id(), "dataset": dataset, **fields}
     if "operand" in fields:
-        connection.request("POST", "/products", lambda: wire.pack(request), headers={"content-type": wire.MEDIA_TYPE})
+        connection.request(
+            "POST", "/products", lambda: wire.pack(request), headers={"content-type": wire.MEDIA_TYPE}
+        )
     else:
         connection.request("POST", "/jobs", json=request)
     if "timeout" in fields:
@@ -134,7 +138,11 @@ def _obstacle(connection: Connection, status: Status) -> str:
 def fetch_result(connection: Connection, status: Status, shape: tuple[int, ...]) -> Array:
     job = status["id"]
     if not status["rounds"]:
-        hint = "" if status["answers"] else f" No worker answered. Start one: orthofit worker --master {connection.url}"
+        hint = (
+            ""
+            if status["answers"]
+            else f" No worker answered. Start one: orthofit worker --master {connection.url}"
+        )
         raise OrthofitError(f"job {job} ended before its first round did: {status['reason']}.{hint}")
     response = connection.request("GET", f"/jobs/{job}/result", headers={"accept": wire.MEDIA_TYPE})
     try:
@@ -147,7 +155,11 @@ def fetch_result(connection: Connection, status: Status, shape: tuple[int, ...])
 
 
 def run_job(
-    connection: Connection, dataset: str, fields: dict[str, Any], shape: tuple[int, ...], progress: Progress = silent
+    connection: Connection,
+    dataset: str,
+    fields: dict[str, Any],
+    shape: tuple[int, ...],
+    progress: Progress = silent,
 ) -> tuple[Status, Array]:
     status = wait_for(connection, start_job(connection, dataset, fields), progress)
     return status, fetch_result(connection, status, shape)

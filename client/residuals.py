@@ -16,11 +16,23 @@ _MASTER_FLOOR = 1e-11
 
 
 @dataclass(frozen=True)
+class Totals:
+    """What the statistics need of the first target and the weights, in units of the encoded target."""
+
+    rows: int  # of positive weight
+    weight: float
+    mean: float
+    centred_squares: float
+    column_sums: Array  # Σ w·(standard column)
+
+
+@dataclass(frozen=True)
 class Residuals:
     """For each target, in units of the encoded target, which keeps squares in range."""
 
     squares: Array
     gradient: Array  # Z_A'r
+    totals: Totals | None
 
 
 def weighted_residuals(problem: Problem, chunk: Chunk, x: Array) -> tuple[Array, Array]:
@@ -32,16 +44,45 @@ def weighted_residuals(problem: Problem, chunk: Chunk, x: Array) -> tuple[Array,
     return features, targets - features @ x.astype(problem.dtype)
 
 
-def measure(problem: Problem, x: Array, scales: Array) -> Residuals:
-    def sums(chunk: Chunk) -> tuple[Array, Array]:
+def measure(problem: Problem, x: Array, scales: Array, with_totals: bool = False) -> Residuals:
+    def sums(chunk: Chunk) -> Residuals:
         features, residuals = weighted_residuals(problem, chunk, x)
         residuals *= scales
-        return (residuals**2).sum(axis=0), (residuals.T @ features).T
+        totals = _chunk_totals(problem, chunk, features, scales[0]) if with_totals else None
+        return Residuals((residuals**2).sum(axis=0), (residuals.T @ features).T, totals)
 
-    squares, gradient = (np.sum(part, axis=0) for part in zip(*in_threads(sums, problem.chunks()), strict=True))
+    parts = in_threads(sums, problem.chunks())
+    squares = np.sum([part.squares for part in parts], axis=0, dtype=problem.dtype)
+    gradient = np.sum([part.gradient for part in parts], axis=0, dtype=problem.dtype)
     first = int(problem.intercept)
     gradient[first:] -= problem.ridge * x[first:] * scales
-    return Residuals(squares.astype(np.float64), gradient.astype(np.float64))
+    totals = _merge([part.totals for part in parts if part.totals]) if with_totals else None
+    return Residuals(squares.astype(np.float64), gradient.astype(np.float64), totals)
+
+
+def _chunk_totals(problem: Problem, chunk: Chunk, features: Array, scale: float) -> Totals | None:
+    target = (chunk[1][:, 0] - problem.shift[problem.columns]) * scale
+    weights = np.ones(len(target)) if chunk[2] is None else chunk[2]
+    if not weights.any():
+        return None
+    mean = float(np.average(target, weights=weights))
+    squares, sums = float(weights @ (target - mean) ** 2), np.sqrt(weights) @ features
+    return Totals(
+        int(np.count_nonzero(weights)), float(weights.sum()), mean, squares, sums.astype(np.float64)
+    )
+
+
+def _merge(parts: list[Totals]) -> Totals:
+    weight = sum(part.weight for part in parts)
+    mean = sum(part.weight * part.mean for part in parts) / weight
+    squares = sum(part.centred_squares + part.weight * (part.mean - mean) ** 2 for part in parts)
+    return Totals(
+        sum(part.rows for part in parts),
+        weight,
+        mean,
+        squares,
+        np.sum([p.column_sums for p in parts], axis=0),
+    )
 
 
 def verify(encoding: Encoding, x: Array, residuals: Residuals, tol: float | None) -> None:

@@ -24,7 +24,9 @@ _PARALLEL_JOBS = 16
 
 @dataclass
 class Stopwatch:
-    seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(("encode", "upload", "solve"), 0.0))
+    seconds: dict[str, float] = field(
+        default_factory=lambda: dict.fromkeys(("encode", "upload", "solve"), 0.0)
+    )
     started: float = field(default_factory=time.perf_counter)
 
     @contextmanager
@@ -55,7 +57,9 @@ def warn_of_dropped(problem: Problem, key: Key) -> None:
         warn(f"dropped as redundant: {listed}. Each is zero, constant or a combination of earlier columns.")
 
 
-def fetch_gram(connection: Connection, job: str, layout: Layout, probe: Probe, kind: Kind = "gram") -> Array | None:
+def fetch_gram(
+    connection: Connection, job: str, layout: Layout, probe: Probe, kind: Kind = "gram"
+) -> Array | None:
     """A finished product of all blocks, checked against the owner's own probe. None if it was stopped."""
     status = remote.wait_for(connection, job)
     if not status["converged"]:
@@ -73,13 +77,13 @@ def solve(
     connection: Connection,
     stopwatch: Stopwatch,
     progress: Progress = silent,
-    with_gram: bool = False,
+    statistics: bool = False,
 ) -> Solved:
     with ExitStack() as stack:
         with stopwatch.phase("encode"):
             encoding = encode_problem(problem, options, progress)
             blocks, key = stack.enter_context(encoding.blocks), encoding.key
-            probe = blocks.probe() if with_gram else None
+            probe = blocks.probe() if statistics and not problem.ridge else None
         warn_of_dropped(problem, key)
         with stopwatch.phase("upload"):
             dataset = stack.enter_context(remote.uploaded(connection, blocks, progress))
@@ -89,9 +93,13 @@ def solve(
             statuses: list[remote.Status] = []
             for first in range(0, problem.targets, _PARALLEL_JOBS):
                 targets = range(problem.targets)[first : first + _PARALLEL_JOBS]
-                jobs = [remote.start_job(connection, dataset, {**options.job(), "target": t}) for t in targets]
+                jobs = [
+                    remote.start_job(connection, dataset, {**options.job(), "target": t}) for t in targets
+                ]
                 statuses += [remote.wait_for(connection, job, progress) for job in jobs]
-            points = np.column_stack([remote.fetch_result(connection, s, (blocks.layout.columns,)) for s in statuses])
+            points = np.column_stack(
+                [remote.fetch_result(connection, s, (blocks.layout.columns,)) for s in statuses]
+            )
             converged, gram = all(status["converged"] for status in statuses), None
             if probe and converged:
                 job = remote.start_job(connection, dataset, {"kind": "gram", **options.scheduling()})
@@ -100,8 +108,10 @@ def solve(
         remote.warn_if_stopped(status)
     progress("checking")
     x = standard_solution(key, points)
-    residuals = measure(problem, x, key._scales)
+    residuals = measure(problem, x, key._scales, with_totals=statistics)
     if converged:
         verify(encoding, x, residuals, options.tol)
     stopped = any(status["state"] in ("stopped", "cancelled") for status in statuses)
-    return Solved(encoding, points, residuals, max(status["rounds"] for status in statuses), converged, stopped, gram)
+    return Solved(
+        encoding, points, residuals, max(status["rounds"] for status in statuses), converged, stopped, gram
+    )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common.blocks import Array
+from .key import ZERO_TARGET_SCALE
 from .keystream import Indices
 
 # True dependencies measure about 1e-15 on this scale, and the weakest column of NIST's Filip 1e-10.
@@ -84,7 +85,11 @@ def _orthogonalise(part: Array, sizes: Array) -> tuple[Indices, Array, Array]:
         rest -= again @ basis[:rank]
         weights, length = inverse[:rank, :rank] @ (along + again), np.linalg.norm(rest)
         if length > _REDUNDANT * (sizes[column] + np.abs(weights) @ sizes[kept]):
-            basis[rank], inverse[:rank, rank], inverse[rank, rank] = rest / length, -weights / length, 1 / length
+            basis[rank], inverse[:rank, rank], inverse[rank, rank] = (
+                rest / length,
+                -weights / length,
+                1 / length,
+            )
             kept.append(column)
     return np.array(kept, np.int64), inverse[: len(kept), : len(kept)], basis[: len(kept)].T
 
@@ -98,4 +103,4 @@ def first_guess(sketch: Sketch, whitening: Whitening, columns: int) -> tuple[Arr
     # An exact fit leaves rounding errors alone, and they must not be blown up past the size of a residual.
     rounding = _EPS * (norms[columns:] + norms[whitening.kept] @ np.abs(guess))
     scale = np.maximum(np.linalg.norm(residual, axis=0) * sketch.units[columns:], rounding)
-    return guess, np.where(scale > 0, np.maximum(scale, 1e-300), 1e-300)
+    return guess, np.where(scale > 0, np.maximum(scale, 1e-290), 1 / ZERO_TARGET_SCALE)

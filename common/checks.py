@@ -64,7 +64,10 @@ def extend_for_products(probe: Probe, chunks: Iterable[Array]) -> Probe:
         row_secret.append(_secret_vector(len(rows)))
         row_image += row_secret[-1] @ rows[:, :columns]
     return replace(
-        probe, forward_image=np.concatenate(forward), row_secret=np.concatenate(row_secret), row_image=row_image
+        probe,
+        forward_image=np.concatenate(forward),
+        row_secret=np.concatenate(row_secret),
+        row_image=row_image,
     )
 
 

@@ -1,0 +1,1 @@
+"""The paper's experiments. Internal: run them with `orthofit experiment`."""

@@ -53,7 +53,12 @@ def create_app(master: Master) -> FastAPI:
         """Whether the master is serving."""
         return Health()
 
-    @app.get("/metrics", tags=["operations"], response_class=Response, responses={200: {"content": {"text/plain": {}}}})
+    @app.get(
+        "/metrics",
+        tags=["operations"],
+        response_class=Response,
+        responses={200: {"content": {"text/plain": {}}}},
+    )
     async def metrics() -> Response:
         """Totals in Prometheus's text format."""
         return Response(master.metrics.render(), media_type=CONTENT_TYPE_LATEST)

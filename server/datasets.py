@@ -45,9 +45,13 @@ class Datasets:
         if layout.block_bytes(0) > limits.MAX_BLOCK_BYTES:
             raise LimitError("a block may hold at most 4 GiB. Use more blocks.")
         if layout.blocks * layout.width > _MAX_BLOCKS_TIMES_COLUMNS:
-            raise LimitError(f"blocks times columns may be at most {_MAX_BLOCKS_TIMES_COLUMNS:,}. Use fewer blocks.")
+            raise LimitError(
+                f"blocks times columns may be at most {_MAX_BLOCKS_TIMES_COLUMNS:,}. Use fewer blocks."
+            )
         if len(self._store.dataset_ids()) >= self._settings.max_datasets:
-            raise LimitError(f"the master has its limit of {self._settings.max_datasets} data sets. Delete some.")
+            raise LimitError(
+                f"the master has its limit of {self._settings.max_datasets} data sets. Delete some."
+            )
         room, most = self.files.free_bytes(), self._settings.max_disk
         if most is not None:
             room = min(room, most - self._store.bytes_reserved())
@@ -81,7 +85,9 @@ class Datasets:
                 await asyncio.to_thread(upload.flush)
                 digest = upload.checksum.hexdigest()
                 if checksum is not None and checksum.lower() != digest:
-                    raise InputError(f"block {block} does not match its checksum: it was damaged before or on its way")
+                    raise InputError(
+                        f"block {block} does not match its checksum: it was damaged before or on its way"
+                    )
                 if self._store.dataset(id) != spec:
                     raise ConflictError(f"data set {id} was replaced during the upload")
                 stored = self._store.checksums(id).get(block)
@@ -92,12 +98,16 @@ class Datasets:
                     self._store.add_block(id, block, size, digest, upload.probe.finish())
         except OSError as error:
             self._store.dataset(id)  # a deletion takes the folder away, which is no fault of the disk
-            raise StorageError(f"the master cannot store block {block} of data set {id}: {error.strerror}") from error
+            raise StorageError(
+                f"the master cannot store block {block} of data set {id}: {error.strerror}"
+            ) from error
 
     def load(self, id: str) -> Dataset:
         layout, checksums = self._store.dataset(id).layout(), self._store.checksums(id)
         if len(checksums) < layout.blocks:
-            absent = f"data set {id} still lacks {layout.blocks - len(checksums)} of its {layout.blocks} blocks"
+            absent = (
+                f"data set {id} still lacks {layout.blocks - len(checksums)} of its {layout.blocks} blocks"
+            )
             raise ConflictError(self._store.damage(id) or absent)
         return Dataset(layout, self._store.probes(id), list(checksums.values()))
 
@@ -106,7 +116,9 @@ class Datasets:
         count = sketch_rows(layout.rows, layout.columns)
         if self._store.dataset(id).whitened:
             return Geometry(layout, count)
-        return await asyncio.to_thread(lambda: whiten(layout, self.files.sample(id, layout, dataset.checksums, count)))
+        return await asyncio.to_thread(
+            lambda: whiten(layout, self.files.sample(id, layout, dataset.checksums, count))
+        )
 
     async def prepare_products(self, id: str, dataset: Dataset) -> None:
         def extend() -> None:

@@ -22,7 +22,9 @@ def piece_rows(layout: Layout) -> int:
 
 class DamagedBlockError(StorageError):
     def __init__(self, dataset: str, block: int) -> None:
-        super().__init__(f"block {block} of data set {dataset} is damaged on the master's disk. Upload it again.")
+        super().__init__(
+            f"block {block} of data set {dataset} is damaged on the master's disk. Upload it again."
+        )
         self.dataset, self.block = dataset, block
 
 

@@ -131,7 +131,9 @@ class Master:
             return self.status(id)
         self._dataset(request.dataset)
         if len(self.scheduler.jobs) >= self.settings.max_running_jobs:
-            raise LimitError(f"the master runs its limit of {self.settings.max_running_jobs} jobs. Wait, or cancel one.")
+            raise LimitError(
+                f"the master runs its limit of {self.settings.max_running_jobs} jobs. Wait, or cancel one."
+            )
         if self.store.job_count() >= self.settings.max_jobs:
             raise LimitError(f"the master stores its limit of {self.settings.max_jobs} jobs. Delete some.")
         job = Job(id, request.dataset, layout, plan, now())
@@ -147,7 +149,9 @@ class Master:
         try:
             dataset = self._dataset(job.dataset)
             if job.plan.kind == "gradient":
-                rule = descent_rule(job.plan, await self.datasets.geometry(job.dataset, dataset), dataset.probes)
+                rule = descent_rule(
+                    job.plan, await self.datasets.geometry(job.dataset, dataset), dataset.probes
+                )
             else:
                 if operand is not None:
                     await self.datasets.prepare_products(job.dataset, dataset)
@@ -187,7 +191,9 @@ class Master:
     def result(self, id: str) -> tuple[JobStatus, Array]:
         status = self.status(id, history=False)
         if status.state == "running":
-            raise ConflictError(f"job {id} is still running. Wait for it, or cancel it to get its best point.")
+            raise ConflictError(
+                f"job {id} is still running. Wait for it, or cancel it to get its best point."
+            )
         value = self._unsaved[id].result() if id in self._unsaved else self.store.result(id)
         if value is None:
             raise ConflictError(f"job {id} has no result: {status.reason}")

@@ -11,7 +11,16 @@ from .access import read_body
 from .master import Master
 from .openapi import BINARY, REFUSALS, msgpack_body
 from .reports import worker_status
-from .schemas import ID_PATTERN, DatasetStatus, JobResult, JobStatus, NewDataset, NewJob, NewProduct, WorkerStatus
+from .schemas import (
+    ID_PATTERN,
+    DatasetStatus,
+    JobResult,
+    JobStatus,
+    NewDataset,
+    NewJob,
+    NewProduct,
+    WorkerStatus,
+)
 
 Id = Annotated[str, Path(pattern=ID_PATTERN)]
 Block = Annotated[int, Path(ge=0, lt=limits.MAX_BLOCKS)]
@@ -68,7 +77,9 @@ def job_routes(master: Master) -> APIRouter:
     @router.post(
         "/products",
         status_code=201,
-        openapi_extra=msgpack_body("A map: `dataset`, `kind`, the array `operand`, and a job's scheduling fields."),
+        openapi_extra=msgpack_body(
+            "A map: `dataset`, `kind`, the array `operand`, and a job's scheduling fields."
+        ),
     )
     async def create_product(request: Request) -> JobStatus:
         """Start a job that multiplies by a vector: A·operand if `forward`, A'·operand if `backward`."""
@@ -90,7 +101,9 @@ def job_routes(master: Master) -> APIRouter:
     @router.get("/jobs/{job}")
     async def read_job(
         job: Id,
-        wait: Annotated[float, Query(ge=0, le=60, description="Wait up to this long for the job to end.")] = 0,
+        wait: Annotated[
+            float, Query(ge=0, le=60, description="Wait up to this long for the job to end.")
+        ] = 0,
         history: bool = True,
     ) -> JobStatus:
         """A job's state and convergence history."""

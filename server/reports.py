@@ -21,7 +21,9 @@ def make_plan(request: NewJob | NewProduct, layout: Layout) -> Plan:
     if plan.quorum > blocks:
         raise InputError(f"the quorum must be from 1 to {blocks}, the number of blocks, not {plan.quorum}")
     if plan.kind in ("gradient", "cross") and plan.target >= layout.targets:
-        raise InputError(f"data set {request.dataset} has {layout.targets} targets, and no target {plan.target}")
+        raise InputError(
+            f"data set {request.dataset} has {layout.targets} targets, and no target {plan.target}"
+        )
     if solving and layout.rows < layout.columns:
         raise InputError(f"data set {request.dataset} has fewer rows than columns")
     return plan
@@ -38,6 +40,7 @@ def job_status(job: Job, now: float, obstacle: Any = None, history: bool = True)
         converged=job.state == "converged",
         rounds=job.rounds,
         error=job.history[-1].error if job.history else None,
+        tol=job.plan.tol,
         seconds=(now if job.ended is None else job.ended) - job.started,
         blocks=job.layout.blocks,
         quorum=job.plan.quorum,
@@ -56,7 +59,8 @@ def restore_job(status: JobStatus, layout: Layout, plan: Plan, started: float) -
     job = Job(status.id, status.dataset, layout, plan, started, rounds=status.rounds, backups=status.backups)
     job.answers = Counter(cast(dict[Outcome, int], status.answers))
     job.history.extend(
-        Round(past.round, bytearray(past.blocks.encode()), past.seconds, past.error) for past in status.history
+        Round(past.round, bytearray(past.blocks.encode()), past.seconds, past.error)
+        for past in status.history
     )
     return job
 

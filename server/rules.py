@@ -55,7 +55,9 @@ class Descent(Rule):
     In round t it is divided by 1 + decay·(t − 1).
     """
 
-    def __init__(self, geometry: Geometry, scale: float, tol: float | None, step: float, decay: float) -> None:
+    def __init__(
+        self, geometry: Geometry, scale: float, tol: float | None, step: float, decay: float
+    ) -> None:
         super().__init__()
         self._geometry, self._scale, self._tol, self._decay = geometry, scale, tol or 1e-14, decay
         self._step = step / (geometry.norm**2 * geometry.highest)

@@ -119,7 +119,15 @@ class Scheduler:
             checksum = self.datasets[job.dataset].checksums[block]
             plan = job.plan
             task = Task(
-                job.id, job.dataset, block, question.round, plan.kind, job.layout, plan.target, checksum, question.operand
+                job.id,
+                job.dataset,
+                block,
+                question.round,
+                plan.kind,
+                job.layout,
+                plan.target,
+                checksum,
+                question.operand,
             )
         return Orders(task, list(worker.leases))
 
@@ -148,11 +156,16 @@ class Scheduler:
             self.leases.grant(worker, key, size, backup=key in self.leases.holders)
         assert job.rule is not None
         pace = self.datasets[job.dataset].paces.setdefault(job.plan.kind, Pace(job.layout.block_bytes(0)))
-        return Assignment(job.id, key, job.rule.ask(key[1], job.round), now, not worker.leases[key].warm, pace)
+        return Assignment(
+            job.id, key, job.rule.ask(key[1], job.round), now, not worker.leases[key].warm, pace
+        )
 
     def _in_hand(self, job: Job, key: BlockKey) -> bool:
         return any(
-            other.state == "prompt" and task.job == job.id and task.key == key and task.question.round == job.round
+            other.state == "prompt"
+            and task.job == job.id
+            and task.key == key
+            and task.question.round == job.round
             for other in self.leases.holders.get(key, ())
             if (task := other.task)
         )
@@ -175,7 +188,9 @@ class Scheduler:
     def _take(self, worker: Worker, task: Assignment, job: Job, answer: Answer, now: float) -> Outcome:
         plan, block = job.plan, answer.block
         probe = self.datasets[job.dataset].probes[block]
-        if fault := find_fault(probe, job.layout, block, plan.kind, plan.target, task.question.operand, answer.value):
+        if fault := find_fault(
+            probe, job.layout, block, plan.kind, plan.target, task.question.operand, answer.value
+        ):
             self.expel(worker.id, fault, now)
             return "rejected"
         worker.answers += 1

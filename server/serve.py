@@ -58,7 +58,9 @@ class _Server(uvicorn.Server):
         yield
 
 
-def serve(settings: Settings, listener: socket.socket, certificate: Path | None = None, key: Path | None = None) -> None:
+def serve(
+    settings: Settings, listener: socket.socket, certificate: Path | None = None, key: Path | None = None
+) -> None:
     # Every worker holds a connection or two, and the usual soft limit is 1,024 files.
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
@@ -80,11 +82,18 @@ def serve(settings: Settings, listener: socket.socket, certificate: Path | None 
     try:
         config.load()
     except (OSError, ssl.SSLError) as error:
-        raise InputError(f"cannot use the TLS certificate {certificate} with its key: {error.strerror}") from error
+        raise InputError(
+            f"cannot use the TLS certificate {certificate} with its key: {error.strerror}"
+        ) from error
     server = _Server(config)
     server.master = master
     host, port = listener.getsockname()[:2]
-    log.info("master listening on %s://%s:%d", "https" if certificate else "http", f"[{host}]" if ":" in host else host, port)
+    log.info(
+        "master listening on %s://%s:%d",
+        "https" if certificate else "http",
+        f"[{host}]" if ":" in host else host,
+        port,
+    )
     # The master's products are small, and idle BLAS threads spin on cores that uploads need.
     with threadpool_limits(1):
         uvloop.run(server.serve([listener]))

@@ -22,7 +22,10 @@ from .scheduler import Dataset
 from .schemas import NewWorker, Registration
 
 _ORDERS: dict[int | str, dict[str, Any]] = {
-    200: {"content": BINARY, "description": "A map of `task`, which may be nil, and `keep`, the blocks leased."}
+    200: {
+        "content": BINARY,
+        "description": "A map of `task`, which may be nil, and `keep`, the blocks leased.",
+    }
 }
 
 
@@ -34,7 +37,9 @@ class BlockResponse(FileResponse):
 def _worker_id(request: Request) -> str:
     key = request.headers.get(wire.WORKER_KEY_HEADER, "")
     if len(key) < 16:
-        raise InputError(f"the header {wire.WORKER_KEY_HEADER} must hold the worker's key, of 16 characters or more")
+        raise InputError(
+            f"the header {wire.WORKER_KEY_HEADER} must hold the worker's key, of 16 characters or more"
+        )
     return hashlib.sha256(key.encode()).hexdigest()[:24]
 
 

@@ -51,7 +51,9 @@ class Link:
 
     async def answer(self, answer: wire.Answer) -> wire.Orders:
         headers = {"content-type": wire.MEDIA_TYPE}
-        return wire.Orders.unpack((await self._request("POST", "/answer", content=answer.pack(), headers=headers)).content)
+        return wire.Orders.unpack(
+            (await self._request("POST", "/answer", content=answer.pack(), headers=headers)).content
+        )
 
     async def fetch(self, task: wire.Task) -> Array:
         path = f"/blocks/{task.dataset}/{task.block}"

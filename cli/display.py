@@ -1,0 +1,86 @@
+"""What the commands print. Results go to stdout; progress, warnings and errors to stderr."""
+
+import json
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import typer
+
+from ..common.errors import InputError
+from ..common.text import printable
+
+if TYPE_CHECKING:
+    from ..client.progress import Progress
+    from ..client.report import Fit
+
+_PLAIN_INTERVAL_SECONDS = 5.0
+
+
+def say(message: str) -> None:
+    """Messages quote users' and masters' text, which must not drive the terminal."""
+    print("\n".join(map(printable, message.split("\n"))), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress_display() -> Iterator["Progress"]:
+    """A bar on a terminal; elsewhere a line for each phase, repeated now and then."""
+    if not sys.stderr.isatty():
+        shown, shown_at = "", 0.0
+
+        def line(phase: str, fraction: float | None = None, note: str = "") -> None:
+            nonlocal shown, shown_at
+            if phase != shown:
+                say(phase)
+            elif time.monotonic() - shown_at > _PLAIN_INTERVAL_SECONDS:
+                say(f"{phase}: {note or f'{fraction or 0:.0%}'}")
+            else:
+                return
+            shown, shown_at = phase, time.monotonic()
+
+        yield line
+        return
+
+    from rich import progress as rich
+    from rich.console import Console
+
+    columns = (
+        rich.SpinnerColumn(),
+        "{task.description:<10}",
+        rich.BarColumn(),
+        "{task.fields[note]}",
+        rich.TimeElapsedColumn(),
+    )
+    with rich.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bars:
+        task = bars.add_task("starting", total=None, note="")
+
+        def bar(phase: str, fraction: float | None = None, note: str = "") -> None:
+            bars.tasks[0].total = None if fraction is None else 1.0001  # a finished task's clock would stop
+            bars.update(task, description=phase, completed=fraction or 0, note=note)
+
+        yield bar
+
+
+def check_output(output: Path | None, *inputs: str | Path) -> None:
+    from ..client.saving import check_writable
+
+    if output is not None:
+        check_writable(output)
+        if output.exists() and any(os.path.exists(path) and output.samefile(path) for path in inputs):
+            raise InputError(f"--output would overwrite {output}, which this command reads")
+
+
+def finish(fit: "Fit", as_json: bool, output: Path | None) -> None:
+    from ..client import report
+
+    try:
+        print(json.dumps(report.as_json(fit), allow_nan=False) if as_json else fit.summary(), flush=True)
+    finally:
+        if output is not None:
+            fit.model.save(output)
+    if fit._stopped:
+        raise typer.Exit(1)

@@ -1,0 +1,77 @@
+"""The command's entry point, and the one place where errors become exit codes."""
+
+import os
+import signal
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from ..common.errors import OrthofitError, OrthofitWarning
+from . import fitting, serving, stepwise
+from .display import say
+
+app = typer.Typer(
+    add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True
+)
+for command in (
+    fitting.fit,
+    fitting.predict,
+    stepwise.encode,
+    stepwise.submit,
+    stepwise.status,
+    stepwise.result,
+    stepwise.cancel,
+    serving.master,
+    serving.worker,
+):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"orthofit {version('orthofit')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Least-squares regression on machines that you neither trust nor wait for."""
+
+
+def _show_warning(message: Warning | str, *details: Any) -> None:
+    say(f"warning: {message}")
+
+
+def _unwind(number: int, frame: object) -> None:
+    signal.signal(number, signal.SIG_IGN)  # a second one must not cut the clean-up short
+    sys.exit(128 + number)
+
+
+def main() -> None:
+    warnings.showwarning = _show_warning  # type: ignore[assignment]
+    warnings.simplefilter("always", OrthofitWarning)
+    signal.signal(signal.SIGTERM, _unwind)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="orthofit")
+    except OrthofitError as error:
+        say(f"error: {error}")
+        sys.exit(error.exit_code)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit complains
+        sys.exit(1)
+    except MemoryError:
+        say("error: this machine ran out of memory")
+        sys.exit(1)
+    except OSError as error:
+        say(f"error: {error.filename or 'a system call'}: {error.strerror or error}")
+        sys.exit(1)

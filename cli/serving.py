@@ -1,0 +1,97 @@
+"""`master` and `worker`."""
+
+import contextlib
+import logging
+from pathlib import Path
+from typing import Annotated
+
+from ..common.errors import InputError
+from . import flags as f
+
+
+def master(
+    host: Annotated[str, f.flag("Default: 127.0.0.1.", "H", env="HOST")] = "127.0.0.1",
+    port: Annotated[int, f.flag("Default: 8700. 0 takes any free port.", "P", env="PORT")] = 8700,
+    state: Annotated[
+        Path | None, f.flag("Keep data sets and jobs here, across restarts.", "DIR", env="STATE")
+    ] = None,
+    max_disk: Annotated[
+        str | None, f.flag("Store at most this much, such as 50GB.", "SIZE", env="MAX_DISK")
+    ] = None,
+    tls_cert: Annotated[
+        Path | None, f.flag("Serve HTTPS with this certificate chain.", "FILE", env="TLS_CERT")
+    ] = None,
+    tls_key: Annotated[Path | None, f.flag("The certificate's private key.", "FILE", env="TLS_KEY")] = None,
+    poll_timeout: Annotated[
+        float, f.flag("Hold a poll open at most this long. Default: 20.", "SECONDS", env="POLL_TIMEOUT")
+    ] = 20.0,
+    allow_anonymous: Annotated[
+        bool,
+        f.flag("Serve beyond loopback without tokens.", None, "--allow-anonymous", env="ALLOW_ANONYMOUS"),
+    ] = False,
+    verbose: f.Verbose = False,
+    log_json: f.LogJson = False,
+) -> None:
+    """Host encoded blocks and run jobs on them. Tokens: ORTHOFIT_OWNER_TOKEN and ORTHOFIT_WORKER_TOKEN."""
+    from ..common.network import is_loopback
+    from ..common.process import read_token, start_logging
+    from ..server.serve import listen, serve, state_folder
+    from ..server.settings import Settings
+
+    start_logging(verbose, log_json)
+    tokens, room = (read_token("owner"), read_token("worker")), f.size(max_disk, "--max-disk")
+    if not any(tokens) and not is_loopback(host) and not allow_anonymous:
+        raise InputError(
+            f'anyone who reaches "{host}" could read and delete jobs. Set ORTHOFIT_OWNER_TOKEN and '
+            "ORTHOFIT_WORKER_TOKEN, or pass --allow-anonymous."
+        )
+    if not 0 <= port <= 65535:
+        raise InputError(f"--port must be from 0 to 65535, not {port}")
+    if not 0.1 <= poll_timeout <= 3600:
+        raise InputError(f"--poll-timeout must be from 0.1 to 3600 seconds, not {poll_timeout:g}")
+    if tls_key and not tls_cert:
+        raise InputError("--tls-key needs --tls-cert")
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        state_folder(state) as folder,
+        listen(host, port) as listener,
+    ):
+        settings = Settings(folder, state is not None, *tokens, poll_seconds=poll_timeout, max_disk=room)
+        if state is None:
+            logging.getLogger("orthofit").info(
+                "without --state, data sets and jobs last until this master stops"
+            )
+        serve(settings, listener, tls_cert, tls_key)
+
+
+def worker(
+    master: f.Master,
+    ca: f.Ca = None,
+    name: Annotated[
+        str | None, f.flag("Default: the host's name and the process id.", "NAME", env="NAME")
+    ] = None,
+    memory: Annotated[
+        str | None, f.flag("Room for blocks. Default: 60% of the memory.", "SIZE", env="MEMORY")
+    ] = None,
+    threads: Annotated[int | None, f.flag("Default: the cores that it may use.", "N", env="THREADS")] = None,
+    delay: Annotated[
+        float, f.flag("Wait before each answer, for experiments.", "SECONDS", env="DELAY")
+    ] = 0.0,
+    verbose: f.Verbose = False,
+    log_json: f.LogJson = False,
+) -> None:
+    """Compute for a master until stopped. Token: ORTHOFIT_WORKER_TOKEN."""
+    from ..common.process import read_token, start_logging
+    from ..worker.loop import Worker, WorkerSettings, run_until_signal
+
+    start_logging(verbose, log_json)
+    if not 0 <= delay < 1e6:
+        raise InputError(f"--delay must be 0 or more seconds, not {delay:g}")
+    if threads is not None and not 1 <= threads <= 1024:
+        raise InputError(f"--threads must be from 1 to 1024, not {threads}")
+    if name is not None and not 1 <= len(name) <= 100:
+        raise InputError("--name must have from 1 to 100 characters")
+    settings = WorkerSettings(
+        master, read_token("worker"), ca, name, f.size(memory, "--memory"), threads, delay
+    )
+    run_until_signal(Worker(settings))

@@ -1,0 +1,116 @@
+"""Regression on a table, with statistics."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+from ..common.errors import InputError
+from .connection import Connection, Master, connect
+from .encoding import warn_of_weak_choices
+from .families import FAMILIES
+from .key import dropped_columns, standard_solution
+from .options import Keywords, Options, check_choice, warn
+from .problem import Problem
+from .products import gram_root
+from .progress import Progress, silent
+from .reading import ReadKeywords, as_names, design_problem, read_design, split_keywords
+from .report import Fit, Subject, make_fit
+from .solving import Solved, Stopwatch, solve
+from .statistics import Inference, describe_fit, infer, inverse_root, score_rows
+from .tables import Design, ModelSpec, ReadOptions
+
+
+class FitKeywords(Keywords, ReadKeywords, total=False):
+    pass
+
+
+def fit(
+    table: Any,
+    target: str | None = None,
+    *,
+    features: Sequence[str] = (),
+    drop: Sequence[str] = (),
+    formula: str | None = None,
+    intercept: bool = True,
+    weights: str | None = None,
+    ridge: float = 0.0,
+    family: str = "gaussian",
+    robust: bool = False,
+    master: Master = None,
+    workers: int | None = None,
+    token: str | None = None,
+    ca: str | None = None,
+    **options: Unpack[FitKeywords],
+) -> Fit:
+    """What `orthofit fit` does, on a path or a pandas or polars frame. The keywords are its flags."""
+    stopwatch = Stopwatch()
+    reading, rest = split_keywords(options)
+    settings = Options.from_keywords(rest)
+    spec = ModelSpec(
+        target, as_names(features), as_names(drop), formula, intercept, weights, family == "binomial"
+    )
+    with connect(master, workers, token, ca) as connection:
+        return fit_table(table, spec, reading, settings, connection, stopwatch, silent, family, ridge, robust)
+
+
+def subject_of(design: Design, family: str, ridge: float) -> Subject:
+    counts = design.rows_used, design.rows_dropped, design.missing_by_column
+    return Subject(design.target, design.intercept, design.recipe, *counts, family, ridge)
+
+
+def fit_table(
+    table: Any,
+    spec: ModelSpec,
+    reading: ReadOptions,
+    options: Options,
+    connection: Connection,
+    stopwatch: Stopwatch,
+    progress: Progress,
+    family: str,
+    ridge: float,
+    robust: bool,
+) -> Fit:
+    check_choice("family", family, "gaussian", *FAMILIES)
+    if robust and ridge:
+        raise InputError(
+            "robust standard errors are not valid under a ridge penalty. Choose one or the other."
+        )
+    warn_of_weak_choices(options)
+    with read_design(table, spec, reading, progress) as design:
+        problem, subject = design_problem(design, ridge), subject_of(design, family, ridge)
+        solved = solve(problem, options, connection, stopwatch, progress, statistics=True)
+        inference = _inference(problem, solved, options, connection, progress, robust)
+    key = solved.encoding.key
+    return make_fit(
+        subject,
+        key.decode(solved.points[:, 0]),
+        dropped_columns(key),
+        inference,
+        rounds=solved.rounds,
+        converged=solved.converged,
+        stopped=solved.stopped,
+        seconds=stopwatch.read(),
+        robust=robust,
+    )
+
+
+def _inference(
+    problem: Problem,
+    solved: Solved,
+    options: Options,
+    connection: Connection,
+    progress: Progress,
+    robust: bool,
+) -> Inference:
+    key, totals, squares = solved.encoding.key, solved.residuals.totals, float(solved.residuals.squares[0])
+    assert totals is not None
+    x, sandwich = standard_solution(key, solved.points), None
+    if solved.gram is not None and robust:
+        sandwich = gram_root(score_rows(problem, x, key._scales[0]), options, connection, progress)
+    if solved.gram is None or (robust and sandwich is None):
+        if solved.converged and not problem.ridge:
+            warn("standard errors are withheld: the job for the Gram matrix was stopped.")
+        return describe_fit(key, totals, squares)
+    root = inverse_root(key, solved.gram)
+    return (
+        describe_fit(key, totals, squares) if root is None else infer(key, totals, squares, root, x, sandwich)
+    )

@@ -1,0 +1,187 @@
+"""Real processes that die, stall and lie in the middle of a job."""
+
+import signal
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from orthofit.client import OrthofitError, OrthofitWarning, lstsq, remote
+from support import rest
+from support.data import problem, relative_error
+from support.processes import OWNER_TOKEN, Site, until
+from support.proxy import Proxy
+
+A, B = problem(20_000, 10)
+X = np.linalg.lstsq(A, B)[0]
+LIAR = Path(__file__).parents[1] / "support" / "liar.py"
+
+pytestmark = pytest.mark.filterwarnings("ignore:lost the master")
+
+
+@pytest.fixture
+def owner(site):
+    """Starts a fit in the background. The function that it returns waits, and demands LAPACK's answer."""
+    pool = ThreadPoolExecutor()
+
+    def start(a=A, b=B, **options):
+        future = pool.submit(lstsq, a, b, **{**site.access, "timeout": 120, **options})
+
+        def finish():
+            assert future.result().converged
+            assert relative_error(future.result().x, np.linalg.lstsq(a, b)[0]) < 1e-9
+
+        return finish
+
+    yield start
+    pool.shutdown(wait=False)
+
+
+def states(site):
+    return {worker["name"]: worker["state"] for worker in site.get("/v1/workers")}
+
+
+def test_one_survivor_finishes_the_job(site, owner):
+    workers, finish = site.workers(4, "--delay", 0.02), owner()
+    site.wait_for_round(3)
+    for worker in workers[1:]:
+        worker.kill()
+    finish()
+
+
+def test_stopped_worker_is_backed_up_and_works_again_when_continued(site, owner):
+    (paused,), _ = site.workers(1, "--delay", 0.04, "--name", "paused"), site.workers(2, "--delay", 0.04)
+    finish, job = owner(), site.wait_for_round(2)
+    paused.send_signal(signal.SIGSTOP)
+    until(lambda: site.get(f"/v1/jobs/{job['id']}")["backups"] and states(site)["paused"] == "slow")
+    answers = site.get("/v1/workers")[0]["answers"]
+    paused.send_signal(signal.SIGCONT)
+    finish()
+    assert site.get("/v1/workers")[0]["answers"] > answers + 1
+
+
+def test_every_worker_can_be_replaced(site, owner):
+    workers, finish = site.workers(2, "--delay", 0.02), owner()
+    site.wait_for_round(3)
+    for worker in workers:
+        worker.kill()
+    site.workers(2)
+    finish()
+
+
+def test_job_resumes_after_the_master_is_killed_while_solving(site, owner):
+    site.workers(2, "--delay", 0.05)
+    finish, job = owner(), site.wait_for_round(10)
+    site.kill_master()
+    site.start_master()
+    assert site.get(f"/v1/jobs/{job['id']}")["rounds"] >= 2
+    finish()
+
+
+def test_upload_resumes_after_the_master_is_killed(site, owner):
+    site.workers(2)
+    with Proxy(site.port) as proxy:
+        finish = owner(*problem(200_000, 20), master=proxy.url, blocks=64, tol=1e-10)
+        until(lambda: len(list(site.state.glob("datasets/*/*.block"))) >= 8)
+        site.kill_master()
+        assert len(list(site.state.glob("datasets/*/*.block"))) < 64
+        site.start_master()
+        finish()
+    assert sum(b"/blocks/0 " in request[:80] for request in proxy.requests) == 1
+
+
+def test_workers_may_start_before_the_master(site, owner):
+    site.kill_master()
+    worker = site.worker()
+    until(lambda: "cannot reach the master" in worker.log.read_text())
+    site.start_master()
+    owner()()
+
+
+def test_proxy_that_cuts_delays_and_repeats_changes_nothing(site, owner):
+    with Proxy(site.port, trouble=0.25) as proxy:
+        site.workers(3, url=proxy.url)
+        owner(master=proxy.url)()
+    assert len(proxy.faults) == 4
+    assert len(states(site)) == 3
+    assert "expelled" not in states(site).values()
+
+
+def test_answer_may_take_longer_than_a_poll(tmp_path):
+    with Site(tmp_path, "--poll-timeout", 0.1) as site:
+        site.workers(2, "--delay", 0.35)
+        assert relative_error(lstsq(A, B, blocks=2, tol=1e-10, **site.access).x, X) < 1e-9
+
+
+def test_three_liars_among_eight_are_caught_whatever_the_lie(site, owner):
+    site.workers(5, "--delay", 0.01)
+    for lies in (["zeros", "noise", "nan"], ["replay", "slight", "slight"]):
+        liars = [site.spawn(sys.executable, LIAR, site.url, lie) for lie in lies]
+        until(lambda: [w["state"] for w in site.get("/v1/workers")].count("prompt") == 8)
+        owner()()
+        for liar in liars:
+            assert liar.wait(20) != 0
+            assert "put this worker out" in liar.log.read_text()
+            liar.log.write_text("")  # the script lacks the command's handling of errors
+    for worker in site.get("/v1/workers"):
+        assert (worker["state"] == "expelled") == worker["name"].startswith("liar") == bool(worker["reason"])
+
+
+def test_worker_short_of_memory_still_finishes(site, owner):
+    site.workers(1, "--memory", "500KB")
+    finish = owner()
+    site.wait_for_round(1)
+    assert site.get("/v1/workers")[0]["blocks"] == 2
+    finish()
+
+
+def test_block_that_fits_no_worker_is_explained(site, monkeypatch):
+    monkeypatch.setattr(remote, "WORKER_WAIT_SECONDS", 0.5)
+    site.workers(1, "--memory", "1KB")
+    with pytest.raises(OrthofitError, match="no worker has the memory for one block"):
+        lstsq(A, B, **site.access)
+
+
+def test_timeout_gives_the_best_point_and_the_missing_blocks(site):
+    site.workers(1, "--delay", 100)
+    site.workers(1)
+    with pytest.warns(OrthofitWarning, match="timeout of 2 s ran out.*Blocks missing at the end: 0, 2"):
+        solution = lstsq(A, B, blocks=4, quorum=4, deadline=0.02, backups=False, timeout=2, **site.access)
+    assert not solution.converged
+    assert relative_error(solution.x, X) < 0.05
+
+
+@pytest.mark.parametrize("whitened", [False, True], ids=["found by the master", "found by a worker"])
+@pytest.mark.parametrize("harm", ["flip", "cut"])
+def test_damaged_block_fails_its_own_data_set_until_it_is_sent_again(working_site, harm, whitened):
+    site, a, b = working_site, A / len(A) ** 0.5, B / len(A) ** 0.5
+    damaged, sound = (rest.upload(site, a, b, whitened=whitened) for _ in range(2))
+    path = site.state / "datasets" / damaged / "2.block"
+    content = path.read_bytes()
+    path.write_bytes(
+        content[:-9] if harm == "cut" else content[:99] + bytes([content[99] ^ 1]) + content[100:]
+    )
+    status = rest.finish(site, rest.start(site, damaged))
+    assert (status["state"], f"block 2 of data set {damaged} is damaged" in status["reason"]) == (
+        "failed",
+        True,
+    )
+    assert site.get(f"/v1/datasets/{damaged}")["state"] == "damaged"
+    assert relative_error(rest.result(site, rest.start(site, sound)), X) < 1e-9
+    assert "expelled" not in states(site).values()
+    site.http.put(f"/v1/datasets/{damaged}/blocks/2", content=content).raise_for_status()
+    assert relative_error(rest.result(site, rest.start(site, damaged)), X) < 1e-9
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="limits another process's file size with prlimit")
+def test_disk_that_refuses_a_block_fails_that_upload_alone(site):
+    import resource
+
+    site.workers(1)
+    resource.prlimit(site.master.pid, resource.RLIMIT_FSIZE, (2**21, 2**21))
+    with pytest.raises(OrthofitError, match="the master cannot store block 0 .*File too large"):
+        lstsq(*problem(40_000), blocks=1, master=site.url, token=OWNER_TOKEN)
+    assert list(site.state.glob("datasets/*")) == []
+    assert relative_error(lstsq(A, B, **site.access).x, X) < 1e-9

@@ -1,0 +1,154 @@
+import re
+import socket
+
+import httpx
+import msgpack
+import numpy as np
+import pytest
+
+from support import rest
+from support.data import problem, relative_error
+from support.processes import OWNER_TOKEN, WORKER_TOKEN, Site, until
+
+A, B = problem(400, 3)
+
+
+def test_one_upload_serves_jobs_side_by_side(working_site):
+    site, dataset = working_site, rest.upload(working_site, A, np.column_stack([B, B**2]), targets=2)
+    endless = rest.start(site, dataset, method="paper", max_rounds=10**6)
+    jobs = [
+        rest.start(site, dataset, **options)
+        for options in ({}, {"target": 1}, {"kind": "gram"}, {"kind": "cross"})
+    ]
+    targets = np.column_stack([B, B**2])
+    for job, expected in zip(jobs, [*np.linalg.lstsq(A, targets)[0].T, A.T @ A, A.T @ targets], strict=True):
+        assert relative_error(rest.result(site, job), expected) < 1e-10
+    history = site.get(f"/v1/jobs/{jobs[0]}")["history"]
+    assert history[-1]["error"] < 1e-12 < history[0]["error"]
+    assert site.http.get(f"/v1/jobs/{endless}/result").status_code == 409
+    assert site.http.post(f"/v1/jobs/{endless}/cancel").json()["state"] == "cancelled"
+    assert site.get(f"/v1/jobs/{endless}/result")["converged"] is False
+    assert site.http.delete(f"/v1/jobs/{endless}").status_code == 204
+    assert {job["id"] for job in site.get("/v1/jobs") if job["dataset"] == dataset} == set(jobs)
+    assert site.http.delete(f"/v1/datasets/{dataset}").status_code == 204
+    assert site.http.get(f"/v1/jobs/{jobs[0]}").status_code == 404
+    assert not (site.state / "datasets" / dataset).exists()
+
+
+def test_bad_uploads_are_refused_and_change_nothing(working_site):
+    site, rows = working_site, np.ones((2, 2))
+    spec = {"id": "picky", "rows": 4, "columns": 1, "blocks": 2}
+    assert [site.http.post("/v1/datasets", json=spec).status_code for _ in range(2)] == [201, 201]
+    assert [rest.put_block(site, "picky", 0, rows).status_code for _ in range(2)] == [204, 204]
+    for response, status, cause in [
+        (site.http.post("/v1/datasets", json={**spec, "rows": 5}), 409, "another shape"),
+        (rest.put_block(site, "picky", 0, 2 * rows), 409, "another block 0"),
+        (rest.put_block(site, "picky", 2, rows), 404, "no block 2"),
+        (rest.put_block(site, "picky", 1, rows[:1]), 422, "must hold 2 rows of 2"),
+        (rest.put_block(site, "picky", 1, rows * np.nan), 422, "NaN"),
+        (rest.put_block(site, "picky", 1, rows, headers={"x-checksum": "0" * 16}), 422, "checksum"),
+        (site.http.put("/v1/datasets/picky/blocks/1", content=b"1,2\n3,4\n"), 422, "msgpack"),
+        (site.http.post("/v1/jobs", json={"dataset": "picky"}), 409, "lacks 1 of its 2 blocks"),
+        (site.http.post("/v1/jobs", json={"dataset": "picky", "quorum": 3}), 422, "from 1 to 2"),
+    ]:
+        assert response.status_code == status
+        assert cause in response.json()["detail"]
+    assert site.get("/v1/datasets/picky")["missing_blocks"] == [1]
+    assert [path.name for path in (site.state / "datasets/picky").iterdir()] == ["0.block"]
+    site.http.delete("/v1/datasets/picky")
+
+
+def test_dependent_columns_fail_the_job_with_the_cause(working_site):
+    status = rest.finish(
+        working_site, rest.start(working_site, rest.upload(working_site, A[:, [0, 1, 1]], B))
+    )
+    assert (status["state"], "linearly dependent" in status["reason"]) == ("failed", True)
+
+
+def test_every_route_refuses_no_token_a_wrong_one_and_the_other_roles(working_site):
+    paths = working_site.get("/openapi.json")["paths"]
+    assert {path for path in paths if not path.startswith("/v1/")} == {"/healthz", "/metrics"}
+    tried = 0
+    with httpx.Client(base_url=working_site.url, trust_env=False) as anonymous:
+        for path, operations in paths.items():
+            for method, operation in operations.items():
+                if path.startswith("/v1/"):
+                    (role,) = operation["security"][0]
+                    assert (role == "worker") == (operation["tags"] == ["work"])
+                    other = OWNER_TOKEN if role == "worker" else WORKER_TOKEN
+                    url = re.sub(r"\{\w+\}", "0", path)
+                    headers = [{}, {"authorization": "Bearer wrong"}, {"authorization": f"Bearer {other}"}]
+                    assert [anonymous.request(method, url, headers=h).status_code for h in headers] == [
+                        401,
+                        401,
+                        403,
+                    ]
+                    tried += 1
+                else:
+                    assert anonymous.request(method, path).status_code == 200
+    assert tried == 20
+
+
+def test_worker_cannot_fetch_or_answer_for_another(site):
+    first, second = rest.register(site, "first"), rest.register(site, "second")
+    dataset = rest.upload(site, A, B, blocks=2)
+    job = rest.start(site, dataset)
+    task = msgpack.unpackb(site.http.post("/v1/work/poll", headers=first).content)["task"]
+    path = f"/v1/work/blocks/{dataset}/{task['block']}"
+    assert site.http.get(path, headers=second).status_code == 404
+    assert site.http.get(path, headers=rest.worker_headers("stranger")).status_code == 410
+    rows = np.frombuffer(msgpack.unpackb(site.http.get(path, headers=first).content)).reshape(-1, 4)
+    gradient = 2 * rows[:, :3].T @ (rows[:, :3] @ np.frombuffer(task["operand"]["data"]) - rows[:, 3])
+    answer = {
+        "job": job,
+        "block": task["block"],
+        "round": 1,
+        "value": {"shape": [3], "data": gradient.tobytes()},
+    }
+    site.http.post("/v1/work/answer", content=msgpack.packb(answer), headers=second)
+    assert site.get(f"/v1/jobs/{job}")["answers"] == {"unasked": 1}
+    site.http.delete("/v1/work", headers=second)
+    site.http.post("/v1/work/answer", content=msgpack.packb(answer), headers=first)
+    assert site.get(f"/v1/jobs/{job}")["answers"] == {"unasked": 1, "used": 1}
+
+
+@pytest.mark.parametrize("path", ["/v1/jobs", "/v1/products"])
+def test_oversized_body_is_refused_before_it_is_sent(working_site, path):
+    with socket.create_connection(("127.0.0.1", working_site.port), timeout=10) as connection:
+        head = f"POST {path} HTTP/1.1\r\nhost: x\r\nauthorization: Bearer {OWNER_TOKEN}\r\ncontent-length: {10**10}\r\n\r\n"
+        connection.sendall(head.encode())
+        assert connection.recv(100).startswith(b"HTTP/1.1 413")
+
+
+def test_oversized_body_of_unstated_length_is_refused(working_site):
+    body = (b" " * 2**16 for _ in range(20))
+    assert (
+        working_site.http.post(
+            "/v1/jobs", content=body, headers={"content-type": "application/json"}
+        ).status_code
+        == 413
+    )
+
+
+def test_data_sets_past_a_limit_are_refused_up_front(tmp_path):
+    with Site(tmp_path, "--max-disk", "1MB") as site:
+
+        def create(**spec):
+            return site.http.post("/v1/datasets", json={"rows": 40_000, "columns": 1, "blocks": 8, **spec})
+
+        first = create().json()["id"]
+        assert "room for 360,000" in create().json()["detail"]
+        assert "4 GiB" in create(rows=2**33).json()["detail"]
+        assert (
+            "columns: Input should be less than or equal to 10000" in create(columns=10_001).json()["detail"]
+        )
+        assert "blocks: Input should be less than or equal to 16384" in create(blocks=20_000).json()["detail"]
+        site.http.delete(f"/v1/datasets/{first}")
+        assert create().status_code == 201
+
+
+def test_worker_drops_the_blocks_of_a_finished_job(site):
+    site.workers(1)
+    rest.result(site, rest.start(site, rest.upload(site, A, B)))
+    assert site.get("/v1/workers")[0]["blocks"] == 4
+    until(lambda: site.get("/v1/workers")[0]["memory_used"] == 0)

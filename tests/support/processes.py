@@ -1,0 +1,111 @@
+"""Masters and workers started by hand, through the real command."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import httpx
+
+COMMAND = str(Path(sys.executable).with_name("orthofit"))
+OWNER_TOKEN, WORKER_TOKEN = "owner-token-for-tests", "worker-token-for-tests"
+
+
+def environment(**extra):
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("ORTHOFIT_")}
+    return {**inherited, "OPENBLAS_NUM_THREADS": "1", **extra}
+
+
+def orthofit(*arguments, env=None, **options):
+    command = [COMMAND, *map(str, arguments)]
+    return subprocess.run(
+        command, capture_output=True, text=True, env=environment(**env or {}), timeout=120, **options
+    )
+
+
+def until(condition, seconds=60):
+    give_up = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < give_up, "the condition never held"
+        time.sleep(0.02)
+    return value
+
+
+class Site:
+    """A master with a state folder, and any workers. Everything is killed on exit."""
+
+    def __init__(self, folder, *master_arguments, verify=False):
+        self.folder, self.state = Path(folder), Path(folder) / "state"
+        self.tokens = {"ORTHOFIT_OWNER_TOKEN": OWNER_TOKEN, "ORTHOFIT_WORKER_TOKEN": WORKER_TOKEN}
+        self.processes, self.port, self._arguments = [], 0, master_arguments
+        self.start_master()
+        headers = {"authorization": f"Bearer {OWNER_TOKEN}"}
+        self.http = httpx.Client(
+            base_url=self.url, headers=headers, timeout=60, verify=verify, trust_env=False
+        )
+
+    def spawn(self, *command, env=None):
+        log = self.folder / f"process-{len(self.processes)}.log"
+        with log.open("w") as file:
+            variables = environment(**{**self.tokens, **(env or {})})
+            process = subprocess.Popen(list(map(str, command)), stdout=file, stderr=file, env=variables)
+        process.log = log
+        self.processes.append(process)
+        return process
+
+    def start_master(self):
+        self.master = self.spawn(
+            COMMAND, "master", "--port", self.port, "--state", self.state, *self._arguments
+        )
+
+        def listening():
+            assert self.master.poll() is None, self.master.log.read_text()
+            return re.search(r"listening on (\S+:(\d+))", self.master.log.read_text())
+
+        self.url, self.port = until(listening).groups()
+
+    def kill_master(self):
+        self.master.kill()
+        self.master.wait()
+
+    def worker(self, *arguments, url=None):
+        return self.spawn(COMMAND, "worker", "--master", url or self.url, "--threads", 1, *arguments)
+
+    def workers(self, count, *arguments, url=None):
+        expected = len(self.get("/v1/workers")) + count
+        started = [self.worker(*arguments, url=url) for _ in range(count)]
+        until(lambda: len(self.get("/v1/workers")) >= expected)
+        return started
+
+    def get(self, path):
+        return self.http.get(path).raise_for_status().json()
+
+    def wait_for_round(self, number):
+        return until(
+            lambda: next(
+                (j for j in self.get("/v1/jobs") if j["state"] == "running" and j["rounds"] >= number), None
+            )
+        )
+
+    def run(self, *arguments, **options):
+        return orthofit(*arguments, env={**self.tokens, "ORTHOFIT_MASTER": self.url}, **options)
+
+    @property
+    def access(self):
+        return {"master": self.url, "token": OWNER_TOKEN}
+
+    def logs(self):
+        return "".join(process.log.read_text() for process in self.processes)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        for process in self.processes:
+            process.send_signal(signal.SIGKILL)
+        for process in self.processes:
+            process.wait()
+        self.http.close()

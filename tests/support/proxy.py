@@ -1,0 +1,81 @@
+"""A loopback proxy in front of a test's own master. It records requests, and can mistreat them."""
+
+import asyncio
+import contextlib
+import random
+import re
+import threading
+from collections import Counter
+
+
+async def _read_message(reader):
+    head = await reader.readuntil(b"\r\n\r\n")
+    length = re.search(rb"(?i)content-length: (\d+)", head)
+    return head + await reader.readexactly(int(length[1]) if length else 0)
+
+
+class Proxy:
+    def __init__(self, port, trouble=0.0, rewrite=None):
+        self.requests, self.faults = [], Counter()
+        self._port, self._trouble, self._random = int(port), trouble, random.Random(0)
+        self._rewrite = rewrite or (lambda request, response: response)
+        self._ready = threading.Event()
+        self._thread = threading.Thread(target=asyncio.run, args=(self._main(),), daemon=True)
+
+    async def _main(self):
+        self._loop, self._stop = asyncio.get_running_loop(), asyncio.Event()
+        server = await asyncio.start_server(self._serve, "127.0.0.1", 0)
+        self.url = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        self._ready.set()
+        await self._stop.wait()
+        server.close()
+
+    async def _forward(self, request):
+        reader, writer = await asyncio.open_connection("127.0.0.1", self._port)
+        try:
+            writer.write(request)
+            return await _read_message(reader)
+        finally:
+            writer.close()
+
+    async def _repeat(self, request):
+        await asyncio.sleep(self._random.choice([0, 0.01, 0.1]))
+        with contextlib.suppress(OSError, asyncio.IncompleteReadError):
+            await self._forward(request)
+
+    async def _serve(self, reader, writer):
+        repeats = []
+        with (
+            contextlib.suppress(OSError, asyncio.IncompleteReadError, asyncio.CancelledError),
+            contextlib.closing(writer),
+        ):
+            while True:
+                request = await _read_message(reader)
+                self.requests.append(request)
+                fault = None
+                if self._random.random() < self._trouble:
+                    fault = self._random.choice(["cut request", "cut response", "delay", "repeat"])
+                    self.faults[fault] += 1
+                if fault == "cut request":
+                    _, upstream = await asyncio.open_connection("127.0.0.1", self._port)
+                    upstream.write(request[:-3])
+                    upstream.close()
+                    return
+                if fault == "delay":
+                    await asyncio.sleep(0.15)
+                if fault == "repeat":
+                    repeats.append(asyncio.create_task(self._repeat(request)))
+                response = self._rewrite(request, await self._forward(request))
+                if fault == "cut response":
+                    writer.write(response[:-3])
+                    return
+                writer.write(response)
+
+    def __enter__(self):
+        self._thread.start()
+        self._ready.wait()
+        return self
+
+    def __exit__(self, *error):
+        self._loop.call_soon_threadsafe(self._stop.set)
+        self._thread.join()

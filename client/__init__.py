@@ -7,11 +7,13 @@ if TYPE_CHECKING:
     from ..common.errors import InputError, OrthofitError, OrthofitWarning
     from .api import Solution, encode, lstsq
     from .cluster import LocalCluster
+    from .estimator import CodedRegressor
     from .model import Model
     from .regression import fit
     from .report import Fit
 
 __all__ = [
+    "CodedRegressor",
     "Fit",
     "InputError",
     "LocalCluster",
@@ -26,23 +28,21 @@ __all__ = [
 
 # Loaded on first use, so that nobody waits for polars or scikit-learn who does not need them.
 _HOMES = {
-    "Fit": ".report",
-    "Model": ".model",
-    "fit": ".regression",
-    "InputError": "..common.errors",
-    "LocalCluster": ".cluster",
-    "OrthofitError": "..common.errors",
-    "OrthofitWarning": "..common.errors",
-    "Solution": ".api",
-    "encode": ".api",
-    "lstsq": ".api",
+    "..common.errors": ("InputError", "OrthofitError", "OrthofitWarning"),
+    ".api": ("Solution", "encode", "lstsq"),
+    ".cluster": ("LocalCluster",),
+    ".estimator": ("CodedRegressor",),
+    ".model": ("Model",),
+    ".regression": ("fit",),
+    ".report": ("Fit",),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name], __name__), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(home, __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -107,7 +107,7 @@ def start_job(connection: Connection, dataset: str, fields: dict[str, Any], id: 
 
 def wait_for(connection: Connection, job: str, progress: Progress = silent) -> Status:
     """The job's status once it has ended. Without a timeout, a lack of workers is an error after a while."""
-    able_at, warned = time.monotonic(), False
+    stuck_since, warned = None, False
     while True:
         status: Status = connection.json("GET", f"/jobs/{job}", params={"wait": 0.25, "history": False})
         if status["kind"] == "gradient" and status["error"] is not None:
@@ -118,10 +118,9 @@ def wait_for(connection: Connection, job: str, progress: Progress = silent) -> S
             return status
         if connection.cluster:
             connection.cluster._check()
-        waited = time.monotonic() - able_at
-        if not status["waiting_for"]:
-            able_at = time.monotonic()
-        elif waited > WORKER_WAIT_SECONDS and connection.give_up_at is None:
+        stuck_since = (stuck_since or time.monotonic()) if status["waiting_for"] else None
+        waited = time.monotonic() - stuck_since if stuck_since else 0
+        if waited > WORKER_WAIT_SECONDS and connection.give_up_at is None:
             raise OrthofitError(f"job {job} has waited {waited:.0f} s and {_obstacle(connection, status)}")
         elif waited > 3 and not warned and not (connection.cluster and status["waiting_for"] == "workers"):
             warned = True

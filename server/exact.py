@@ -78,6 +78,7 @@ class Exact(Rule):
 
         # Averaging differences, not points, keeps the last digits.
         centre = self._point + (self._points[self._heard > 0] - self._point).mean(axis=0)
+        measured = centre
         if oldest and round - oldest <= self._fresh_rounds and not self._retreats:
             centre, gradient = self._extrapolate(centre, gradient)
         else:
@@ -87,9 +88,9 @@ class Exact(Rule):
         self._move_to(point)
         # A point that has stopped moving can gain only from the blocks that are behind.
         self.needs_all = max(self.error, moved / 10) <= self._tol or moved < self.error / 1000
-        self._sweep_error = max(self._sweep_error, self.error, moved)
+        self._sweep_error = max(self._sweep_error, self.error, min(moved, 10 * self.error))
         if oldest >= self._sweep_start or self.error > 1e6:
-            self._judge_sweep(round)
+            self._judge_sweep(round, measured)
 
     def _extrapolate(self, centre: Array, gradient: Array) -> tuple[Array, Array]:
         self._pairs.append((centre, gradient))
@@ -103,10 +104,10 @@ class Exact(Rule):
         weights = np.linalg.solve(products, changes @ gradient)
         return centre - weights @ steps, gradient - weights @ changes
 
-    def _judge_sweep(self, round: int) -> None:
+    def _judge_sweep(self, round: int, measured: Array) -> None:
         error, self._sweep_error, self._sweep_start = self._sweep_error, 0.0, round + 1
         if error < min(self._best_error, 1e6):
-            self._best, self._best_error, self._idle_sweeps = self._point, error, 0
+            self._best, self._best_error, self._idle_sweeps = measured, error, 0
             return
         self._idle_sweeps += 1
         if error <= self._floor:
@@ -121,7 +122,7 @@ class Exact(Rule):
         self._move_to(self._best)
         self._gradients[:], self._heard[:] = 0, 0
         self._first_round, self._idle_sweeps, self.needs_all = round + 1, 0, False
-        self._best_error = math.inf  # the old figure may have been luck, which no step can repeat
+        self._best_error *= 2  # or a lucky figure, which no step can repeat, would force retreats for ever
 
     def result(self) -> Array:
         if self.converged or not self._idle_sweeps:

@@ -87,6 +87,11 @@ class Job:
         self.rule = rule
         self._open_round(now)
 
+    @property
+    def lacking(self) -> int:
+        """Answers that this round still needs."""
+        return (self.layout.blocks if self.rule and self.rule.needs_all else self.plan.quorum) - self._count
+
     def wants(self, block: int) -> bool:
         return self.heard[block] < self.round
 
@@ -112,7 +117,7 @@ class Job:
         self.rule.record(block, question, value)
         self._marks[block] = ord("b" if backup else "q")
         self._count += 1
-        if self._count >= (self.layout.blocks if self.rule.needs_all else self.plan.quorum):
+        if self.lacking <= 0:
             self._close_round(now)
         return "used"
 

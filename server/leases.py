@@ -49,6 +49,7 @@ class Worker:
     leases: dict[BlockKey, Lease] = field(default_factory=dict)
     used: int = 0  # bytes leased
     task: Assignment | None = None
+    answered: tuple[str, int] | None = None  # the job and round of its last answer
     answered_late: bool = False
     latency: float | None = None
     answers: int = 0
@@ -65,6 +66,10 @@ class Pace:
     def note(self, seconds: float, cold: bool) -> None:
         self._times[cold].append(seconds)
         self._typical[cold] = statistics.median_low(self._times[cold])
+
+    def nearly_done(self, task: Assignment, now: float) -> bool:
+        typical = self._typical[task.cold]
+        return typical / 2 <= now - task.since <= 2 * typical
 
     def patience(self, cold: bool) -> float:
         """Three typical answers, but no less than it takes to copy the block and answer there."""

@@ -57,6 +57,7 @@ class Scheduler:
         self.rounds = self.backups = 0
         self.log: deque[str] = deque(maxlen=200)
         self._max_workers = max_workers
+        self._holding_back: set[str] = set()  # workers to ask again at the next tick
         self._due = Instructions()
 
     def take_instructions(self) -> Instructions:
@@ -138,7 +139,9 @@ class Scheduler:
             keys += sorted(key for key in self.leases.homeless if key not in worker.leases)
         options = []
         for job in self.jobs.values():
-            for key in keys if job.rule else ():
+            if job.rule is None or (len(keys) > 1 and self._about_to_close(job, worker, now)):
+                continue
+            for key in keys:
                 if key[0] != job.dataset or not job.wants(key[1]):
                     continue
                 in_hand = self._in_hand(job, key)
@@ -160,6 +163,20 @@ class Scheduler:
             job.id, key, job.rule.ask(key[1], job.round), now, not worker.leases[key].warm, pace
         )
 
+    def _about_to_close(self, job: Job, worker: Worker, now: float) -> bool:
+        """If so, a second block begun now would come late, and keep this worker out of the next quorum."""
+        if worker.answered != (job.id, job.round) or job.lacking >= len(self.workers):
+            return False
+        coming = {
+            task.key
+            for other in self.workers.values()
+            if (task := other.task) and (task.job, task.question.round) == worker.answered
+            if job.wants(task.key[1]) and task.pace.nearly_done(task, now)
+        }
+        if len(coming) >= job.lacking:
+            self._holding_back.add(worker.id)
+        return len(coming) >= job.lacking
+
     def _in_hand(self, job: Job, key: BlockKey) -> bool:
         return any(
             other.state == "prompt"
@@ -177,7 +194,7 @@ class Scheduler:
         asked = task and (task.job, task.key[1], task.question.round)
         if task and asked == (answer.job, answer.block, answer.round):
             self._time(worker, task, now)
-            worker.task = None
+            worker.task, worker.answered = None, (task.job, task.question.round)
             if job:
                 outcome = self._take(worker, task, job, answer, now)
         self.answers[outcome] += 1
@@ -252,6 +269,8 @@ class Scheduler:
     # Time
 
     def tick(self, now: float) -> None:
+        self._due.wake |= self._holding_back
+        self._holding_back = set()
         for job in list(self.jobs.values()):
             rounds, opened = job.rounds, job.opened
             job.tick(now)

@@ -33,7 +33,7 @@ def spoilt(array, value):
 
 def test_public_names_are_exactly_these():
     assert set(orthofit.client.__all__) == {
-        *("Fit", "LocalCluster", "Model", "Solution", "encode", "fit", "lstsq"),
+        *("CodedRegressor", "Fit", "LocalCluster", "Model", "Solution", "encode", "fit", "lstsq"),
         *("InputError", "OrthofitError", "OrthofitWarning"),
     }
     assert all(getattr(orthofit.client, name) for name in orthofit.client.__all__)

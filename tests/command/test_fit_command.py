@@ -58,7 +58,7 @@ def test_redundant_column_is_named_and_null(working_site, tmp_path):
         (["--target", "y", "--master", "localhost:8700"], "should look like http://"),
         (["--target", "y", "--output", "nowhere/model.json"], "there is no folder nowhere"),
         (["--target", "y", "--output", "sales.csv"], "would overwrite sales.csv"),
-        (["--target", "y", "--blocks", "many"], "not a valid int"),
+        (["--target", "y", "--blocks", "many"], "Invalid value for '--blocks'"),
     ],
 )
 def test_bad_usage_exits_with_2_and_names_the_cause(working_site, table, arguments, cause):

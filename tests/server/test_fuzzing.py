@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 
 from support import rest
 from support.data import problem
-from support.processes import OWNER_TOKEN, WORKER_TOKEN, Site
+from support.processes import OWNER_TOKEN, WORKER_TOKEN, Site, environment
 from support.strategies import messages
 
+HOOKS = Path(__file__).parents[1] / "support" / "schemathesis_hooks.py"
 VECTOR = {"shape": [2], "data": bytes(16)}
 
 
@@ -55,7 +56,13 @@ def test_schemathesis_finds_no_server_error(tmp_path, token, choice):
             "--phases",
             "coverage,fuzzing",
         ]
-        done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
+        done = subprocess.run(
+            command,
+            capture_output=True,
+            text=True,
+            cwd=tmp_path,
+            env=environment(SCHEMATHESIS_HOOKS=str(HOOKS)),
+        )
         assert done.returncode == 0, done.stdout
         assert "Traceback" not in site.logs()
 

@@ -1,0 +1,119 @@
+"""A scikit-learn estimator."""
+
+import os
+import threading
+from typing import Any
+
+import numpy as np
+
+from ..common.blocks import Array
+from ..common.errors import OrthofitError
+from .arrays import array_problem
+from .cluster import LocalCluster
+from .connection import Master, connect
+from .encoding import NoColumnsError
+from .key import dropped_columns
+from .options import Options
+from .solving import Stopwatch, solve
+
+try:
+    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError("CodedRegressor needs scikit-learn 1.6 or later: pip install scikit-learn") from error
+
+_lock = threading.Lock()
+_clusters: dict[int, LocalCluster] = {}  # by process, as a forked child cannot tend its parent's
+
+
+def shared_cluster() -> LocalCluster:
+    """Starting one takes longer than most fits, so it stays until this process ends."""
+    with _lock:
+        if cluster := _clusters.get(os.getpid()):
+            try:
+                cluster._check()
+                return cluster
+            except OrthofitError:
+                cluster.close()
+        _clusters[os.getpid()] = LocalCluster()
+        return _clusters[os.getpid()]
+
+
+class CodedRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """Linear or ridge regression, computed by workers that see only encoded blocks.
+
+    `ridge` is `alpha` of scikit-learn's Ridge. The other parameters are those of `lstsq`. With no
+    `master` here or in ORTHOFIT_MASTER, all fits in a process share one local cluster. The token comes
+    from ORTHOFIT_OWNER_TOKEN and is no parameter, which keeps it out of reprs and saved estimators.
+
+    After `fit`: `coef_`, `intercept_`, `rank_`, `rounds_`, `converged_`, `n_features_in_` and, for a
+    data frame, `feature_names_in_`. A redundant column's coefficient is 0, with a warning.
+    """
+
+    def __init__(
+        self,
+        *,
+        ridge: float = 0.0,
+        fit_intercept: bool = True,
+        master: Master = None,
+        blocks: int | None = None,
+        quorum: int | None = None,
+        replicas: int = 1,
+        hide: str = "all",
+        tol: float | None = None,
+        max_rounds: int | None = None,
+        timeout: float | None = None,
+    ) -> None:
+        self.ridge = ridge
+        self.fit_intercept = fit_intercept
+        self.master = master
+        self.blocks = blocks
+        self.quorum = quorum
+        self.replicas = replicas
+        self.hide = hide
+        self.tol = tol
+        self.max_rounds = max_rounds
+        self.timeout = timeout
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "CodedRegressor":
+        own = ("ridge", "fit_intercept", "master")
+        options = Options(**{name: value for name, value in self.get_params().items() if name not in own})
+        X, y = validate_data(self, X, y, accept_sparse="csr", multi_output=True, y_numeric=True)
+        if np.isscalar(sample_weight):
+            sample_weight = np.full(X.shape[0], sample_weight)
+        names = getattr(self, "feature_names_in_", None)
+        # Like LinearRegression, this takes more columns than rows. The later ones are then redundant.
+        problem, vector = array_problem(X, y, sample_weight, self.fit_intercept, self.ridge, names)
+        with connect(self.master or os.environ.get("ORTHOFIT_MASTER") or shared_cluster()) as connection:
+            try:
+                solved = solve(problem, options, connection, Stopwatch())
+            except NoColumnsError:
+                x, self.rank_, self.rounds_, self.converged_ = (
+                    np.zeros((problem.columns, problem.targets)),
+                    0,
+                    0,
+                    True,
+                )
+            else:
+                key = solved.encoding.key
+                x, self.rounds_, self.converged_ = key.decode(solved.points), solved.rounds, solved.converged
+                self.rank_ = len(problem.names) - len(dropped_columns(key))
+        x = x[:, 0] if vector else x
+        self.coef_ = np.ascontiguousarray(x[int(problem.intercept) :].T)
+        self.intercept_ = x[0] if problem.intercept else 0.0
+        return self
+
+    def predict(self, X: Any) -> Array:
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse="csr", reset=False)
+        return np.asarray(X @ self.coef_.T + self.intercept_)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Processes cannot be saved, so a copy made by pickling falls back on the default master."""
+        state = dict(super().__getstate__())
+        return {**state, "master": None} if isinstance(self.master, LocalCluster) else state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags

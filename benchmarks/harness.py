@@ -44,9 +44,7 @@ def in_turn(contenders, repeats):
         for name, work in contenders.items():
             runs[name].append(timed(work))
     medians = {name: statistics.median_low(seconds for seconds, _ in found) for name, found in runs.items()}
-    return medians, {
-        name: next(result for seconds, result in runs[name] if seconds == medians[name]) for name in runs
-    }
+    return medians, {name: next(result for seconds, result in runs[name] if seconds == medians[name]) for name in runs}
 
 
 def problem(rows, columns):

@@ -45,9 +45,7 @@ def fit(pieces):
             cluster.url,
         ]
         variables = {**os.environ, "ORTHOFIT_OWNER_TOKEN": cluster.owner_token}
-        with subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=variables
-        ) as process:
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=variables) as process:
             while process.poll() is None:
                 try:
                     owner = memory(process.pid)

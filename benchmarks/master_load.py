@@ -58,9 +58,7 @@ def many_workers():
 def many_rounds():
     a, b = problem(400, 100)
     with running_cluster(1) as cluster, ThreadPoolExecutor(1) as pool:
-        fit = pool.submit(
-            lstsq, a, b, master=cluster, method="paper", blocks=2, quorum=1, step=0.01, max_rounds=12_500
-        )
+        fit = pool.submit(lstsq, a, b, master=cluster, method="paper", blocks=2, quorum=1, step=0.01, max_rounds=12_500)
         sizes = []
         # The history fills in the first thousand rounds.
         for round in (2000, 12_000):

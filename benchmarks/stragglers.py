@@ -26,7 +26,5 @@ figure(
 )
 target("two slow / all healthy", protected / healthy, at_most=1.6)
 target("waiting for all / two slow", waiting / protected, at_least=8)
-target(
-    "difference in coefficients", max(difference(x, expected), difference(x_waiting, expected)), at_most=1e-12
-)
+target("difference in coefficients", max(difference(x, expected), difference(x_waiting, expected)), at_most=1e-12)
 finish()

@@ -30,9 +30,7 @@ def fit(
     sheet: f.Sheet = None,
     date_order: f.DateOrder = None,
     header_row: f.HeaderRow = None,
-    master: Annotated[
-        str | None, f.flag("Default: ORTHOFIT_MASTER, else a cluster on this machine.", "URL")
-    ] = None,
+    master: Annotated[str | None, f.flag("Default: ORTHOFIT_MASTER, else a cluster on this machine.", "URL")] = None,
     workers: Annotated[int | None, f.flag("Start this many workers on this machine.", "N")] = None,
     ca: f.Ca = None,
     blocks: f.Blocks = None,
@@ -61,9 +59,7 @@ def fit(
         from ..client.regression import fit_table  # loads while a local cluster starts
 
         spec, reading = arguments.table_options(context.params)
-        result = fit_table(
-            table, spec, reading, options, connection, stopwatch, progress, family, ridge, robust
-        )
+        result = fit_table(table, spec, reading, options, connection, stopwatch, progress, family, ridge, robust)
     display.finish(result, as_json, output)
 
 
@@ -85,8 +81,6 @@ def predict(
     header = "prediction\n"  # held back until the table has proved readable
     for values in predictions(Model.load(model), table, arguments.reading_keywords(context.params)):
         # Readers skip a blank line, so an empty cell is quoted.
-        sys.stdout.write(
-            header + "".join('""\n' if value != value else f"{value!r}\n" for value in values.tolist())
-        )
+        sys.stdout.write(header + "".join('""\n' if value != value else f"{value!r}\n" for value in values.tolist()))
         header = ""
     sys.stdout.write(header)

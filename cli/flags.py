@@ -10,14 +10,10 @@ from ..common.errors import InputError
 
 
 def flag(help: str, metavar: str | None = None, *names: str, env: str | None = None) -> Any:
-    return typer.Option(
-        *names, help=help, metavar=metavar, envvar=env and f"ORTHOFIT_{env}", show_default=False
-    )
+    return typer.Option(*names, help=help, metavar=metavar, envvar=env and f"ORTHOFIT_{env}", show_default=False)
 
 
-Table = Annotated[
-    str, typer.Argument(metavar="TABLE", help="CSV, TSV, Parquet, xlsx, .npy or .npz; - for stdin.")
-]
+Table = Annotated[str, typer.Argument(metavar="TABLE", help="CSV, TSV, Parquet, xlsx, .npy or .npz; - for stdin.")]
 Job = Annotated[str, typer.Argument(metavar="JOB", help="The id that `submit` printed.")]
 
 Target = Annotated[str | None, flag("The column to predict.", "COL")]
@@ -40,36 +36,22 @@ HeaderRow = Annotated[int | None, flag("The row that holds the names, from 1.", 
 Blocks = Annotated[
     int | None, flag("Blocks to cut the rows into. Default: 8, more for large tables.", "K", env="BLOCKS")
 ]
-Transform = Annotated[
-    str, flag("The secret row transform. Default: mix.", "mix|garbled|srht|haar", env="TRANSFORM")
-]
-Hide = Annotated[
-    str, flag("`rows` costs less, and shows the master the model. Default: all.", "all|rows", env="HIDE")
-]
+Transform = Annotated[str, flag("The secret row transform. Default: mix.", "mix|garbled|srht|haar", env="TRANSFORM")]
+Hide = Annotated[str, flag("`rows` costs less, and shows the master the model. Default: all.", "all|rows", env="HIDE")]
 Seed = Annotated[int | None, flag("Make the key from this number. For experiments only.", "S")]
 
-Quorum = Annotated[
-    int | None, flag("Answers that close a round. Default: 3K/4, rounded up.", "Q", env="QUORUM")
-]
+Quorum = Annotated[int | None, flag("Answers that close a round. Default: 3K/4, rounded up.", "Q", env="QUORUM")]
 Replicas = Annotated[int, flag("Copies of each block to place up front. Default: 1.", "R", env="REPLICAS")]
-Deadline = Annotated[
-    float | None, flag("Close a round after this long with what came.", "SECONDS", env="DEADLINE")
-]
+Deadline = Annotated[float | None, flag("Close a round after this long with what came.", "SECONDS", env="DEADLINE")]
 Method = Annotated[str, flag("The update rule. Default: exact.", "exact|paper", env="METHOD")]
 Step = Annotated[float | None, flag("For paper: the step, in units of 1/σ²max. Default: 0.5.", "S")]
 StepDecay = Annotated[float | None, flag("For paper: divide the step by 1 + D·(round − 1).", "D")]
-Tol = Annotated[
-    float | None, flag("Stop at this error. Default: when rounding stops progress.", "T", env="TOL")
-]
+Tol = Annotated[float | None, flag("Stop at this error. Default: when rounding stops progress.", "T", env="TOL")]
 MaxRounds = Annotated[int | None, flag("Default: 10000, or 100 for paper.", "N", env="MAX_ROUNDS")]
-Timeout = Annotated[
-    float | None, flag("End the job after this long with its best point.", "SECONDS", env="TIMEOUT")
-]
+Timeout = Annotated[float | None, flag("End the job after this long with its best point.", "SECONDS", env="TIMEOUT")]
 
 Master = Annotated[str, flag("The master's URL.", "URL", env="MASTER")]
-Ca = Annotated[
-    str | None, flag("Trust the master's certificate if this authority signed it.", "FILE", env="CA")
-]
+Ca = Annotated[str | None, flag("Trust the master's certificate if this authority signed it.", "FILE", env="CA")]
 Json = Annotated[bool, flag("Print one JSON object.", None, "--json")]
 Output = Annotated[Path | None, flag("Write the model here, for `predict`.", "MODEL")]
 Verbose = Annotated[bool, flag("Log workers and jobs as they come and go.", None, "--verbose", env="VERBOSE")]

@@ -9,12 +9,10 @@ from typing import Annotated, Any
 import typer
 
 from ..common.errors import OrthofitError, OrthofitWarning
-from . import fitting, serving, stepwise
+from . import fitting, research, serving, stepwise
 from .display import say
 
-app = typer.Typer(
-    add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True
-)
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
 for command in (
     fitting.fit,
     fitting.predict,
@@ -25,6 +23,8 @@ for command in (
     stepwise.cancel,
     serving.master,
     serving.worker,
+    research.sketch,
+    research.experiment,
 ):
     app.command()(command)
 
@@ -39,9 +39,7 @@ def _print_version(asked: bool) -> None:
 
 @app.callback()
 def _about(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
-    ] = False,
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
     """Least-squares regression on machines that you neither trust nor wait for."""
 

@@ -12,15 +12,9 @@ from . import flags as f
 def master(
     host: Annotated[str, f.flag("Default: 127.0.0.1.", "H", env="HOST")] = "127.0.0.1",
     port: Annotated[int, f.flag("Default: 8700. 0 takes any free port.", "P", env="PORT")] = 8700,
-    state: Annotated[
-        Path | None, f.flag("Keep data sets and jobs here, across restarts.", "DIR", env="STATE")
-    ] = None,
-    max_disk: Annotated[
-        str | None, f.flag("Store at most this much, such as 50GB.", "SIZE", env="MAX_DISK")
-    ] = None,
-    tls_cert: Annotated[
-        Path | None, f.flag("Serve HTTPS with this certificate chain.", "FILE", env="TLS_CERT")
-    ] = None,
+    state: Annotated[Path | None, f.flag("Keep data sets and jobs here, across restarts.", "DIR", env="STATE")] = None,
+    max_disk: Annotated[str | None, f.flag("Store at most this much, such as 50GB.", "SIZE", env="MAX_DISK")] = None,
+    tls_cert: Annotated[Path | None, f.flag("Serve HTTPS with this certificate chain.", "FILE", env="TLS_CERT")] = None,
     tls_key: Annotated[Path | None, f.flag("The certificate's private key.", "FILE", env="TLS_KEY")] = None,
     poll_timeout: Annotated[
         float, f.flag("Hold a poll open at most this long. Default: 20.", "SECONDS", env="POLL_TIMEOUT")
@@ -58,25 +52,17 @@ def master(
     ):
         settings = Settings(folder, state is not None, *tokens, poll_seconds=poll_timeout, max_disk=room)
         if state is None:
-            logging.getLogger("orthofit").info(
-                "without --state, data sets and jobs last until this master stops"
-            )
+            logging.getLogger("orthofit").info("without --state, data sets and jobs last until this master stops")
         serve(settings, listener, tls_cert, tls_key)
 
 
 def worker(
     master: f.Master,
     ca: f.Ca = None,
-    name: Annotated[
-        str | None, f.flag("Default: the host's name and the process id.", "NAME", env="NAME")
-    ] = None,
-    memory: Annotated[
-        str | None, f.flag("Room for blocks. Default: 60% of the memory.", "SIZE", env="MEMORY")
-    ] = None,
+    name: Annotated[str | None, f.flag("Default: the host's name and the process id.", "NAME", env="NAME")] = None,
+    memory: Annotated[str | None, f.flag("Room for blocks. Default: 60% of the memory.", "SIZE", env="MEMORY")] = None,
     threads: Annotated[int | None, f.flag("Default: the cores that it may use.", "N", env="THREADS")] = None,
-    delay: Annotated[
-        float, f.flag("Wait before each answer, for experiments.", "SECONDS", env="DELAY")
-    ] = 0.0,
+    delay: Annotated[float, f.flag("Wait before each answer, for experiments.", "SECONDS", env="DELAY")] = 0.0,
     verbose: f.Verbose = False,
     log_json: f.LogJson = False,
 ) -> None:
@@ -91,7 +77,5 @@ def worker(
         raise InputError(f"--threads must be from 1 to 1024, not {threads}")
     if name is not None and not 1 <= len(name) <= 100:
         raise InputError("--name must have from 1 to 100 characters")
-    settings = WorkerSettings(
-        master, read_token("worker"), ca, name, f.size(memory, "--memory"), threads, delay
-    )
+    settings = WorkerSettings(master, read_token("worker"), ca, name, f.size(memory, "--memory"), threads, delay)
     run_until_signal(Worker(settings))

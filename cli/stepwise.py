@@ -12,9 +12,7 @@ from ..common.text import printable
 from . import arguments, display
 from . import flags as f
 
-Delete = Annotated[
-    bool, f.flag("Then delete the data set and all its jobs from the master.", None, "--delete")
-]
+Delete = Annotated[bool, f.flag("Then delete the data set and all its jobs from the master.", None, "--delete")]
 
 
 def encode(
@@ -94,9 +92,7 @@ def status(
     with connect(master, ca=ca) as connection:
         if job is None:
             found = {"jobs": connection.json("GET", "/jobs"), "workers": connection.json("GET", "/workers")}
-            lines = [*map(_job_line, found["jobs"]), *map(_worker_line, found["workers"])] or [
-                "no jobs, no workers"
-            ]
+            lines = [*map(_job_line, found["jobs"]), *map(_worker_line, found["workers"])] or ["no jobs, no workers"]
         else:
             found = connection.json("GET", f"/jobs/{f.job_id(job)}")
             lines = [_job_line(found)]
@@ -113,9 +109,7 @@ def _job_line(job: dict[str, Any]) -> str:
 
 
 def _worker_line(worker: dict[str, Any]) -> str:
-    line = (
-        f"worker {worker['name']}: {worker['state']}, {worker['blocks']} blocks, {worker['answers']} answers"
-    )
+    line = f"worker {worker['name']}: {worker['state']}, {worker['blocks']} blocks, {worker['answers']} answers"
     return line + (f" ({worker['reason']})" if worker["reason"] else "")
 
 
@@ -129,7 +123,7 @@ def result(
     delete: Delete = False,
 ) -> None:
     """Wait for a job, then decode, check and print its result."""
-    from ..client import steps
+    from ..client import remote, steps
     from ..client.connection import connect
     from ..client.keyfile import KeyFile
 
@@ -140,11 +134,12 @@ def result(
             fit = steps.collect(connection, f.job_id(job), secret, key, progress)
         display.finish(fit, as_json, output)
         if delete:
-            connection.request("DELETE", f"/datasets/{secret.dataset}")
+            remote.delete(connection, f"/datasets/{secret.dataset}")
 
 
 def cancel(job: f.Job, master: f.Master, ca: f.Ca = None, delete: Delete = False) -> None:
     """Stop a job. `result` can still fetch its best point."""
+    from ..client import remote
     from ..client.connection import connect
     from ..client.steps import gram_job
 
@@ -154,5 +149,5 @@ def cancel(job: f.Job, master: f.Master, ca: f.Ca = None, delete: Delete = False
             with contextlib.suppress(NotFoundError):
                 connection.request("POST", f"/jobs/{gram_job(job)[:64]}/cancel")
         if delete:
-            connection.request("DELETE", f"/datasets/{found['dataset']}")
+            remote.delete(connection, f"/datasets/{found['dataset']}")
     print(printable(_job_line(found)))

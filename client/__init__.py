@@ -1,4 +1,4 @@
-"""The data owner's side of orthofit. The names in `__all__` are public; every submodule is internal."""
+"""The data owner's side of orthofit. `__all__` here and in `sketching` is public; all else is internal."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from .cluster import LocalCluster
     from .estimator import CodedRegressor
     from .model import Model
+    from .products import matmul
     from .regression import fit
     from .report import Fit
 
@@ -24,6 +25,7 @@ __all__ = [
     "encode",
     "fit",
     "lstsq",
+    "matmul",
 ]
 
 # Loaded on first use, so that nobody waits for polars or scikit-learn who does not need them.
@@ -33,6 +35,7 @@ _HOMES = {
     ".cluster": ("LocalCluster",),
     ".estimator": ("CodedRegressor",),
     ".model": ("Model",),
+    ".products": ("matmul",),
     ".regression": ("fit",),
     ".report": ("Fit",),
 }

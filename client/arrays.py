@@ -32,9 +32,7 @@ def as_numbers(values: Any, name: str) -> Any:
 def as_matrix(values: Any, name: str) -> Any:
     matrix = as_numbers(values, name)
     if matrix.ndim != 2:
-        raise InputError(
-            f"{name} must have two dimensions, rows and columns, but its shape is {matrix.shape}"
-        )
+        raise InputError(f"{name} must have two dimensions, rows and columns, but its shape is {matrix.shape}")
     return matrix
 
 
@@ -50,9 +48,7 @@ def array_problem(
     features, targets = as_matrix(a, "A"), as_numbers(b, "b")
     rows, columns = features.shape
     if targets.ndim not in (1, 2) or targets.shape[0] != rows or 0 in targets.shape[1:]:
-        raise InputError(
-            f"A has {rows} rows, but b has shape {targets.shape}. It needs one entry for each row."
-        )
+        raise InputError(f"A has {rows} rows, but b has shape {targets.shape}. It needs one entry for each row.")
     vector = targets.ndim == 1
     targets = targets.reshape(rows, 1) if vector else targets
     if weights is not None:
@@ -73,7 +69,5 @@ def array_problem(
             )
 
     labels = getattr(a, "columns", None) if names is None else names
-    quoted = (
-        [f"column {j}" for j in range(columns)] if labels is None else [f'column "{name}"' for name in labels]
-    )
+    quoted = [f"column {j}" for j in range(columns)] if labels is None else [f'column "{name}"' for name in labels]
     return Problem(chunks, rows, quoted, targets.shape[1], bool(intercept), ridge), vector

@@ -39,9 +39,7 @@ class LocalCluster:
         # The socket listens before the master has started, so nobody has to wait for it or guess a port.
         with socket.create_server(("127.0.0.1", 0), backlog=4096) as listener:
             self.url = f"http://127.0.0.1:{listener.getsockname()[1]}"
-            self._start(
-                "server", [listener.fileno()], listener.fileno(), ORTHOFIT_OWNER_TOKEN=self.owner_token
-            )
+            self._start("server", [listener.fileno()], listener.fileno(), ORTHOFIT_OWNER_TOKEN=self.owner_token)
         threads, memory = max(1, cores // count), usable_memory() * 6 // 10 // count
         for index, delay in enumerate([*delays, *[0.0] * (count - len(delays))]):
             self._start("worker", [self.url, f"local-{index + 1}", threads, memory, delay])
@@ -68,12 +66,8 @@ class LocalCluster:
             raise InputError("this local cluster has been closed")
         master, *workers = (process.poll() for process in self._processes)
         if master is not None or None not in workers:
-            last_words = (
-                os.pread(self._log.fileno(), 2**16, 0).decode(errors="replace").strip().rpartition("\n")[2]
-            )
-            raise OrthofitError(
-                f"the local {'workers' if master is None else 'master'} stopped. {last_words}".strip()
-            )
+            last_words = os.pread(self._log.fileno(), 2**16, 0).decode(errors="replace").strip().rpartition("\n")[2]
+            raise OrthofitError(f"the local {'workers' if master is None else 'master'} stopped. {last_words}".strip())
 
     def close(self) -> None:
         self._stop()
@@ -94,9 +88,7 @@ class LocalCluster:
         return self
 
     def __reduce__(self) -> str:
-        raise TypeError(
-            "a LocalCluster cannot be pickled. Pass its `url` as master and its `owner_token` as token."
-        )
+        raise TypeError("a LocalCluster cannot be pickled. Pass its `url` as master and its `owner_token` as token.")
 
 
 def _stop(processes: list[subprocess.Popen[bytes]], log: IO[bytes], parent: int) -> None:

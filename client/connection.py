@@ -52,9 +52,7 @@ class Connection:
         waits, since, warned = network.backoff(), time.monotonic(), False
         while True:
             try:
-                response = self._http.request(
-                    method, f"/v1{path}", content=body() if body else None, **options
-                )
+                response = self._http.request(method, f"/v1{path}", content=body() if body else None, **options)
             except httpx.RequestError as error:
                 network.reject_bad_certificate(error, self.url)
                 cause = str(error) or type(error).__name__
@@ -100,9 +98,7 @@ def connect(
     if master is None and workers is None:
         master = os.environ.get("ORTHOFIT_MASTER") or None
     with ExitStack() as stack:
-        connection = Connection(
-            stack.enter_context(LocalCluster(workers)) if master is None else master, token, ca
-        )
+        connection = Connection(stack.enter_context(LocalCluster(workers)) if master is None else master, token, ca)
         stack.callback(connection.close)
         if connection.cluster is None:
             connection.json(

@@ -13,7 +13,7 @@ from ..common.sampling import sketch_rows
 from ..common.wire import Checksum
 from .key import Key
 from .keystream import Keystream
-from .mixing import Rows, fits_in_memory, mix_in_memory, mix_on_disk
+from .mixing import Rows, mix_rows
 from .options import Options, warn
 from .problem import Problem
 from .progress import Progress, silent
@@ -71,7 +71,7 @@ class Mixed:
     rows: Rows
     sketch: Sketch
     stream: Keystream  # for the mask
-    transform: Transform | None  # None when the rows were mixed on disk
+    transform: Transform
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class Encoding:
     key: Key
     sketch: Sketch
     whitening: Whitening
-    transform: Transform | None
+    transform: Transform
 
 
 def warn_of_weak_choices(options: Options) -> None:
@@ -90,19 +90,15 @@ def warn_of_weak_choices(options: Options) -> None:
         warn(f"the transform `{options.transform}` {leak}. Use `mix` for data that matters.")
 
 
-def mix_and_sketch(
-    problem: Problem, options: Options, progress: Progress, on_disk: bool | None = None
-) -> Mixed:
+def mix_and_sketch(problem: Problem, options: Options, progress: Progress) -> Mixed:
     options.block_count(problem.standard_rows, problem.width)  # refuse before the work, not after
-    stream, transform = Keystream(options.seed), None
-    if options.transform == "mix" and (not fits_in_memory(problem) if on_disk is None else on_disk):
-        rows = mix_on_disk(problem, stream.branch("rows"), progress)
-    else:
-        transform = ORTHONORMAL[options.transform](problem.standard_rows, stream.branch("rows"))
-        rows = mix_in_memory(problem, transform, progress)
+    stream = Keystream(options.seed)
+    rows, transform = mix_rows(problem, options.transform, stream.branch("rows"), progress)
     # Without a mask the sketch only has to find redundant columns, for which a few rows per column do.
-    enough = sketch_rows(rows.count, problem.columns) if options.hide == "all" else 2 * problem.columns + 64
-    chosen = stream.branch("sketch").sample(rows.count, min(rows.count, max(enough, problem.targets * 2)))
+    count = transform.rows_per_column * problem.width + 64
+    if options.hide == "all":
+        count = max(count, sketch_rows(rows.count, problem.columns))
+    chosen = stream.branch("sketch").sample(rows.count, min(rows.count, count))
     pieces = spans(len(chosen), 8 * rows.width, max(_SKETCH_PIECE_BYTES, 16 * rows.width**2))
     sketch = reduce_sample((rows.take(chosen[span]) for span in pieces), rows.count)
     if sketch is None:
@@ -116,13 +112,11 @@ def inverse_scales(norms: Array) -> Array:
     return np.ldexp(1.0, -np.frexp(norms)[1].clip(-1000))
 
 
-def encode_problem(
-    problem: Problem, options: Options, progress: Progress = silent, on_disk: bool | None = None
-) -> Encoding:
-    mixed, columns = mix_and_sketch(problem, options, progress, on_disk), problem.columns
+def encode_problem(problem: Problem, options: Options, progress: Progress = silent) -> Encoding:
+    mixed, columns = mix_and_sketch(problem, options, progress), problem.columns
     rows, sketch, norms = mixed.rows, mixed.sketch, mixed.sketch.norms
     with np.errstate(over="ignore"):
-        whitening = whiten(sketch, slice(0, columns), np.abs(problem.shift[:columns]) * norms[0])
+        whitening = whiten(sketch, np.abs(problem.shift[:columns]) * norms[0])
     kept, rank = whitening.kept, len(whitening.kept)
     if not rank:
         rows.close()
@@ -149,9 +143,7 @@ def encode_problem(
         )
         select = slice(None) if rank == columns else used
         rows.rewrite(lambda part: part[:, select] * scales, lambda done: progress("scaling", done))
-    layout = Layout(
-        rows.count, rank, problem.targets, options.block_count(problem.standard_rows, problem.width)
-    )
+    layout = Layout(rows.count, rank, problem.targets, options.block_count(problem.standard_rows, problem.width))
     return Encoding(Blocks(rows, layout, options.hide == "all"), key, sketch, whitening, mixed.transform)
 
 
@@ -161,6 +153,4 @@ def _masking_key(problem: Problem, sketch: Sketch, whitening: Whitening, stream:
     mask = whitening.whitener @ stream.haar(1, rank)[0]
     guess, residual = first_guess(sketch, whitening, problem.columns)
     decoy = stream.normal(rank, problem.targets) / rank**0.5
-    return Key(
-        mask, mask @ decoy - guess / residual, 1 / residual, whitening.kept, problem.shift, problem.intercept
-    )
+    return Key(mask, mask @ decoy - guess / residual, 1 / residual, whitening.kept, problem.shift, problem.intercept)

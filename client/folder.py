@@ -60,18 +60,14 @@ class Folder:
         try:
             spec = manifest["dataset"]
             layout = Layout(*(int(spec[name]) for name in ("rows", "columns", "targets", "blocks")))
-            folder = cls(
-                path, str(spec["id"]), layout, bool(spec["whitened"]), list(map(str, manifest["checksums"]))
-            )
+            folder = cls(path, str(spec["id"]), layout, bool(spec["whitened"]), list(map(str, manifest["checksums"])))
             if len(folder.checksums) != layout.blocks or layout.blocks < 1:
                 raise ValueError("the checksums do not match the blocks")
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path / MANIFEST} is damaged ({error})") from error
         for block in range(layout.blocks):
             file = path / f"{block}.block"
-            if not file.is_file() or file.stat().st_size != wire.BLOCK_HEADER_BYTES + layout.block_bytes(
-                block
-            ):
+            if not file.is_file() or file.stat().st_size != wire.BLOCK_HEADER_BYTES + layout.block_bytes(block):
                 raise InputError(f"{file} is missing or has the wrong size. Encode the table again.")
         return folder
 

@@ -76,6 +76,5 @@ class KeyFile:
 
 def _arrays(packed: dict[str, Any]) -> dict[str, Any]:
     return {
-        name: wire.array_field(packed, name) if isinstance(value, dict) else value
-        for name, value in packed.items()
+        name: wire.array_field(packed, name) if isinstance(value, dict) else value for name, value in packed.items()
     }

@@ -18,9 +18,7 @@ class Keystream:
     def __init__(self, seed: int | bytes | None = None) -> None:
         if seed is None:
             seed = secrets.token_bytes(32)
-        self._seed = (
-            seed if isinstance(seed, bytes) else hashlib.shake_256(f"seed {seed}".encode()).digest(32)
-        )
+        self._seed = seed if isinstance(seed, bytes) else hashlib.shake_256(f"seed {seed}".encode()).digest(32)
         self._draws = 0
 
     def branch(self, label: str) -> "Keystream":

@@ -1,27 +1,24 @@
 """Z = Π[A b]: in memory where it fits, otherwise through a scratch file."""
 
-import math
 import os
 import tempfile
-from collections.abc import Callable, Iterator
-from itertools import chain
+from collections.abc import Callable
+from itertools import chain, product
 
 import numpy as np
 
-from ..common.blocks import Array, Layout
+from ..common.blocks import Array
 from ..common.errors import LimitError, StorageError
 from ..common.process import usable_memory
 from .keystream import Indices, Keystream
 from .problem import Chunk, Problem
 from .progress import Progress
 from .threads import in_threads, spans
-from .transforms import Mix, Transform
+from .transforms import ORTHONORMAL, PanelMix, Transform
 
 # Rows that come from a file are mixed in memory only up to this size.
 STREAMED_BYTES = 2**28
 PANEL_BYTES = 2**27
-# Each panel of the second pass takes at least this many rows from each panel of the first.
-_SHARED_ROWS = 64
 
 
 class Rows:
@@ -97,9 +94,13 @@ class ScratchRows(Rows):
         self._file.close()
 
 
-def fits_in_memory(problem: Problem) -> bool:
-    size = 8 * problem.standard_rows * problem.width
-    return size <= (usable_memory() // 3 if problem.in_memory else STREAMED_BYTES)
+def mix_rows(problem: Problem, name: str, stream: Keystream, progress: Progress) -> tuple[Rows, Transform]:
+    count, width = problem.standard_rows, problem.width
+    if name == "mix" and 8 * count * width > (usable_memory() // 3 if problem.in_memory else STREAMED_BYTES):
+        panels = PanelMix(count, stream, PANEL_BYTES // (8 * width))
+        return mix_on_disk(problem, panels, progress), panels
+    transform = ORTHONORMAL[name](count, stream)
+    return mix_in_memory(problem, transform, progress), transform
 
 
 def mix_in_memory(problem: Problem, transform: Transform, progress: Progress) -> Rows:
@@ -119,43 +120,41 @@ def mix_in_memory(problem: Problem, transform: Transform, progress: Progress) ->
     return Rows(transform.apply(data))
 
 
-def mix_on_disk(problem: Problem, stream: Keystream, progress: Progress) -> Rows:
-    """Mix each panel of consecutive rows. Then mix panels made of one slice of every first panel.
-
-    After the second pass every row depends on the whole table.
-    """
-    count, width = problem.standard_rows, problem.width
-    panel_rows = max(PANEL_BYTES // (8 * width), math.isqrt(_SHARED_ROWS * count) + _SHARED_ROWS)
-    panels = Layout(count, width, 0, -(-count // panel_rows))
-    scratch, buffer = ScratchRows(count, width), np.empty((panels.block_rows(0) + panels.blocks, width))
-    for index, panel in enumerate(_fill_panels(problem, panels, buffer)):
-        scratch.write(panels.span(index), Mix(len(panel), stream.branch(f"first {index}")).apply(panel))
-        progress("mixing", (index + 1) / panels.blocks / 2)
-    for index in range(panels.blocks):
-        places, filled = [], 0
-        for source in range(panels.blocks):
-            start = panels.span(source).start
-            part = Layout(panels.block_rows(source), width, 0, panels.blocks).span(index)
-            in_buffer = buffer[filled : (filled := filled + part.stop - part.start)]
-            places.append((slice(start + part.start, start + part.stop), in_buffer))
-            scratch.read(*places[-1])
-        Mix(filled, stream.branch(f"second {index}")).apply(buffer[:filled])
-        for span, rows in places:
-            scratch.write(span, rows)
-        progress("mixing", (1 + (index + 1) / panels.blocks) / 2)
+def mix_on_disk(problem: Problem, transform: PanelMix, progress: Progress) -> Rows:
+    scratch, buffer = ScratchRows(transform.rows, problem.width), np.empty((transform.largest, problem.width))
+    source = _Source(problem)
+    for done, (second, index) in enumerate(product((False, True), range(transform.count)), 1):
+        parts, mix = transform.panel(second, index)
+        panel = buffer[: mix.rows]
+        places = list(
+            zip(
+                parts,
+                np.split(panel, np.cumsum([part.stop - part.start for part in parts[:-1]], dtype=int)),
+                strict=True,
+            )
+        )
+        if second:
+            for part, rows in places:
+                scratch.read(part, rows)
+        else:
+            source.fill(panel)
+        mix.apply(panel)
+        for part, rows in places:
+            scratch.write(part, rows)
+        progress("mixing", done / (2 * transform.count))
     return scratch
 
 
-def _fill_panels(problem: Problem, panels: Layout, buffer: Array) -> Iterator[Array]:
-    standard = (
-        problem.standardise(chunk, np.empty((len(chunk[0]), problem.width))) for chunk in problem.chunks()
-    )
-    index = filled = 0
-    for rows in chain(standard, [problem.ridge_rows()]):
-        while len(rows):
-            taken = min(len(rows), panels.block_rows(index) - filled)
-            buffer[filled : filled + taken], rows = rows[:taken], rows[taken:]
-            filled += taken
-            if filled == panels.block_rows(index):
-                yield buffer[:filled]
-                index, filled = index + 1, 0
+class _Source:
+    """A problem's standard rows, in order, in portions of any size."""
+
+    def __init__(self, problem: Problem) -> None:
+        standard = (problem.standardise(chunk, np.empty((len(chunk[0]), problem.width))) for chunk in problem.chunks())
+        self._chunks, self._rest = chain(standard, [problem.ridge_rows()]), np.empty((0, problem.width))
+
+    def fill(self, panel: Array) -> None:
+        while len(panel):
+            rows = self._rest if len(self._rest) else next(self._chunks)
+            taken = min(len(rows), len(panel))
+            panel[:taken] = rows[:taken]
+            panel, self._rest = panel[taken:], rows[taken:]

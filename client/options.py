@@ -38,12 +38,15 @@ class EncodingKeywords(TypedDict, total=False):
     seed: int | None
 
 
-class Keywords(EncodingKeywords, total=False):
+class ProductKeywords(EncodingKeywords, total=False):
     quorum: int | None
     replicas: int
     backups: bool
     deadline: float | None
     timeout: float | None
+
+
+class Keywords(ProductKeywords, total=False):
     method: Literal["exact", "paper"]
     tol: float | None
     max_rounds: int | None
@@ -96,9 +99,7 @@ class Options:
             if not off and not (isinstance(value, numbers.Real) and 0 < float(value) < below):
                 raise InputError(f"{name} must be a number above 0 and below {below:g}, not {value!r}")
         if self.method != "paper" and (self.step is not None or self.step_decay is not None):
-            raise InputError(
-                "step and step_decay belong to the method `paper`; the exact method finds its own step"
-            )
+            raise InputError("step and step_decay belong to the method `paper`; the exact method finds its own step")
         if self.seed is not None and not isinstance(self.seed, numbers.Integral):
             raise InputError(f"the seed must be a whole number, not {self.seed!r}")
 
@@ -114,16 +115,12 @@ class Options:
         """The fields of a request for a least-squares job, as plain Python values."""
         values = {name: getattr(self, name) for name in _JOB_FIELDS}
         return {
-            name: getattr(value, "item", lambda v=value: v)()
-            for name, value in values.items()
-            if value is not None
+            name: getattr(value, "item", lambda v=value: v)() for name, value in values.items() if value is not None
         }
 
     def scheduling(self) -> dict[str, Any]:
         """The fields that apply to a product, which needs every block."""
-        return {
-            name: value for name, value in self.job().items() if name in ("replicas", "backups", "timeout")
-        }
+        return {name: value for name, value in self.job().items() if name in ("replicas", "backups", "timeout")}
 
 
 def check_choice(name: str, value: object, *choices: str) -> None:

@@ -1,18 +1,47 @@
-"""Matrix products by the workers: A'B and A'A survive the mixing of rows, and the masks come off afterwards."""
+"""Matrix products by the workers. A'B survives the mixing of rows, and the masks come off afterwards."""
 
 from dataclasses import dataclass
+from typing import Any, Unpack
 
 import numpy as np
 
 from ..common.blocks import Array, Layout
+from ..common.errors import OrthofitError
 from . import remote
-from .connection import Connection
-from .encoding import Blocks, inverse_scales, mix_and_sketch
-from .options import Options
+from .arrays import array_problem
+from .connection import Connection, Master, connect
+from .encoding import Blocks, inverse_scales, mix_and_sketch, warn_of_weak_choices
+from .keystream import Keystream
+from .options import Options, ProductKeywords
 from .problem import Problem
 from .progress import Progress, silent
-from .solving import fetch_gram
-from .whitening import whiten
+from .solving import check_product, fetch_gram
+from .whitening import Sketch
+
+
+class _Mask:
+    """Whitens and rotates one side's columns, which hides their Gram matrix. masked·factor gives them back."""
+
+    def __init__(self, sketch: Sketch, side: slice, stream: Keystream | None) -> None:
+        self._side, self._scales = side, inverse_scales(sketch.norms[side])
+        self.factor, self._rotation = np.diag(1 / self._scales), None
+        if stream and len(self._scales):
+            self._triangle = np.linalg.qr(sketch.triangle[:, side] * (sketch.units[side] * self._scales), "r")
+            # A redundant column leaves rounding errors, or nothing. Either way the solve below is stable.
+            diagonal = self._triangle.diagonal()
+            np.fill_diagonal(self._triangle, np.where(abs(diagonal) < 1e-16, 1e-16, diagonal))
+            self._rotation = stream.haar(1, len(diagonal))[0]
+            self.factor = self._rotation.T @ self._triangle / self._scales * (sketch.norms[side] > 0)
+
+    def __call__(self, rows: Array) -> Array:
+        from scipy.linalg import solve_triangular  # slow to import, and few fits need it
+
+        scaled = (rows[:, self._side] * self._scales).astype(np.float64, copy=False)
+        if self._rotation is None:
+            return scaled
+        # Multiplying by an inverse would lose as many digits as the columns' condition number has.
+        masked: Array = solve_triangular(self._triangle, scaled.T, trans="T", check_finite=False).T @ self._rotation
+        return masked
 
 
 @dataclass(frozen=True)
@@ -25,44 +54,53 @@ class Factors:
 
 
 def encode_factors(problem: Problem, options: Options, progress: Progress = silent) -> Factors:
-    """Each side gets a mask of its own, which hides its Gram matrix."""
     mixed = mix_and_sketch(problem, options, progress)
-    sketch, masks, factors = mixed.sketch, [], []
-    for side in (slice(0, problem.columns), slice(problem.columns, problem.width)):
-        count = side.stop - side.start
-        if options.hide == "all" and count:
-            whitening = whiten(sketch, side, np.zeros(count))
-            rotation = mixed.stream.haar(1, len(whitening.kept))[0]
-            mask = np.zeros((count, len(rotation)))
-            mask[whitening.kept] = whitening.whitener @ rotation
-            factors.append(
-                (whitening.basis @ rotation).T @ sketch.triangle[: side.stop, side] * sketch.units[side]
-            )
-        else:
-            mask = np.diag(inverse_scales(sketch.norms[side]))
-            factors.append(np.diag(1 / mask.diagonal()))
-        masks.append(mask)
-    columns = problem.columns
-    mixed.rows.rewrite(
-        lambda part: np.hstack([part[:, :columns] @ masks[0], part[:, columns:] @ masks[1]]),
-        lambda done: progress("masking", done),
+    stream = mixed.stream if options.hide == "all" else None
+    left, right = (_Mask(mixed.sketch, side, stream) for side in (slice(problem.columns), slice(problem.columns, None)))
+    mixed.rows.rewrite(lambda rows: np.hstack([left(rows), right(rows)]), lambda done: progress("masking", done))
+    layout = Layout(
+        mixed.rows.count, problem.columns, problem.targets, options.block_count(problem.rows, problem.width)
     )
-    blocks = options.block_count(problem.standard_rows, problem.width)
-    layout = Layout(mixed.rows.count, len(factors[0]), len(factors[1]), blocks)
-    return Factors(Blocks(mixed.rows, layout, options.hide == "all"), *factors)
+    return Factors(Blocks(mixed.rows, layout, whitened=False), left.factor, right.factor)
 
 
 def gram_root(problem: Problem, options: Options, connection: Connection, progress: Progress) -> Array | None:
     """A matrix L with L'L = A'A, or None if the job was stopped."""
     factors = encode_factors(problem, options, progress)
-    with factors.blocks as blocks:
-        if not blocks.layout.columns:
-            return factors.left
-        with remote.uploaded(connection, blocks, progress) as dataset:
-            job = remote.start_job(connection, dataset, {"kind": "gram", **options.scheduling()})
-            gram = fetch_gram(connection, job, blocks.layout, blocks.probe())
+    gram = fetch_gram(connection, factors.blocks, options, progress)
     if gram is None:
         return None
     values, vectors = np.linalg.eigh(gram)
     root: Array = (vectors * np.sqrt(values.clip(0))).T @ factors.left
     return root
+
+
+def matmul(
+    A: Any,
+    B: Any,
+    *,
+    master: Master = None,
+    workers: int | None = None,
+    token: str | None = None,
+    ca: str | None = None,
+    **options: Unpack[ProductKeywords],
+) -> Array:
+    """A'B, computed by workers that see only encoded blocks. A and B have the same number of rows.
+
+    With a `quorum` under `blocks`, the result is an unbiased estimate from the first blocks to answer.
+    """
+    settings = Options.from_keywords(options, ProductKeywords)
+    problem, vector = array_problem(A, B)
+    warn_of_weak_choices(settings)
+    with connect(master, workers, token, ca) as connection:
+        factors = encode_factors(problem, settings)
+        with factors.blocks as blocks, remote.uploaded(connection, blocks) as dataset:
+            fields = {name: value for name, value in settings.job().items() if name != "method"}
+            status = remote.wait_for(connection, remote.start_job(connection, dataset, {"kind": "cross", **fields}))
+            value = remote.fetch_result(connection, status, (problem.columns, problem.targets))
+            if status["converged"]:
+                check_product(status["id"], "cross", blocks.layout, blocks.probe(), value)
+            elif not (settings.deadline or 0 < (settings.quorum or 0) < blocks.layout.blocks):
+                raise OrthofitError(f"the master ended job {status['id']} without every block's answer")
+    product: Array = factors.left.T @ value @ factors.right
+    return product[:, 0] if vector else product

@@ -40,15 +40,11 @@ def split_keywords(keywords: Any) -> tuple[ReadOptions, dict[str, Any]]:
 
 def read_design(table: Any, spec: ModelSpec, options: ReadOptions, progress: Progress) -> Design:
     progress("reading")
-    design = load_design(
-        table, spec, options, lambda done, total: progress("reading", done / total if total else None)
-    )
+    design = load_design(table, spec, options, lambda done, total: progress("reading", done / total if total else None))
     for note in design.notes:
         warn(note)
     if design.rows_dropped:
-        counts = ", ".join(
-            f'{count:,} in "{name}"' for name, count in design.missing_by_column.items() if count
-        )
+        counts = ", ".join(f'{count:,} in "{name}"' for name, count in design.missing_by_column.items() if count)
         warn(
             f"dropped {design.rows_dropped:,} of {design.rows_dropped + design.rows_used:,} rows for missing values: {counts}."
         )

@@ -45,9 +45,7 @@ def fit(
     stopwatch = Stopwatch()
     reading, rest = split_keywords(options)
     settings = Options.from_keywords(rest)
-    spec = ModelSpec(
-        target, as_names(features), as_names(drop), formula, intercept, weights, family == "binomial"
-    )
+    spec = ModelSpec(target, as_names(features), as_names(drop), formula, intercept, weights, family == "binomial")
     with connect(master, workers, token, ca) as connection:
         return fit_table(table, spec, reading, settings, connection, stopwatch, silent, family, ridge, robust)
 
@@ -71,12 +69,16 @@ def fit_table(
 ) -> Fit:
     check_choice("family", family, "gaussian", *FAMILIES)
     if robust and ridge:
-        raise InputError(
-            "robust standard errors are not valid under a ridge penalty. Choose one or the other."
-        )
+        raise InputError("robust standard errors are not valid under a ridge penalty. Choose one or the other.")
+    if robust and family != "gaussian":
+        raise InputError(f"robust standard errors are offered for least squares, not for the {family} family")
     warn_of_weak_choices(options)
     with read_design(table, spec, reading, progress) as design:
         problem, subject = design_problem(design, ridge), subject_of(design, family, ridge)
+        if family != "gaussian":
+            from .glm import fit_glm  # brings SciPy's optimisers, which are slow to import
+
+            return fit_glm(problem, subject, options, connection, stopwatch, progress)
         solved = solve(problem, options, connection, stopwatch, progress, statistics=True)
         inference = _inference(problem, solved, options, connection, progress, robust)
     key = solved.encoding.key
@@ -111,6 +113,4 @@ def _inference(
             warn("standard errors are withheld: the job for the Gram matrix was stopped.")
         return describe_fit(key, totals, squares)
     root = inverse_root(key, solved.gram)
-    return (
-        describe_fit(key, totals, squares) if root is None else infer(key, totals, squares, root, x, sandwich)
-    )
+    return describe_fit(key, totals, squares) if root is None else infer(key, totals, squares, root, x, sandwich)

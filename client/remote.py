@@ -70,6 +70,11 @@ def upload(connection: Connection, dataset: str, blocks: Uploadable, progress: P
             raise
 
 
+def delete(connection: Connection, path: str, **options: Any) -> None:
+    with contextlib.suppress(NotFoundError):  # an earlier try got through, and its reply did not
+        connection.request("DELETE", path, **options)
+
+
 @contextlib.contextmanager
 def uploaded(connection: Connection, blocks: Uploadable, progress: Progress = silent) -> Iterator[str]:
     """The data set's id. It is removed from the master afterwards, whatever has happened."""
@@ -79,14 +84,10 @@ def uploaded(connection: Connection, blocks: Uploadable, progress: Progress = si
         yield dataset
         patience = 10.0
     except NotFoundError as error:
-        raise OrthofitError(
-            f"{error} any more. It was deleted, or the master restarted without --state."
-        ) from error
+        raise OrthofitError(f"{error} any more. It was deleted, or the master restarted without --state.") from error
     finally:
         try:
-            connection.request("DELETE", f"/datasets/{dataset}", patience=patience, timeout=10)
-        except NotFoundError:
-            pass
+            delete(connection, f"/datasets/{dataset}", patience=patience, timeout=10)
         except OrthofitError:
             if patience or connection.cluster is None:
                 warn(f"the master may still hold data set {dataset}, as it did not confirm the deletion.")
@@ -95,9 +96,7 @@ def uploaded(connection: Connection, blocks: Uploadable, progress: Progress = si
 def start_job(connection: Connection, dataset: str, fields: dict[str, Any], id: str | None = None) -> str:
     request = {"id": id or new_id(), "dataset": dataset, **fields}
     if "operand" in fields:
-        connection.request(
-            "POST", "/products", lambda: wire.pack(request), headers={"content-type": wire.MEDIA_TYPE}
-        )
+        connection.request("POST", "/products", lambda: wire.pack(request), headers={"content-type": wire.MEDIA_TYPE})
     else:
         connection.request("POST", "/jobs", json=request)
     if "timeout" in fields:
@@ -137,11 +136,7 @@ def _obstacle(connection: Connection, status: Status) -> str:
 def fetch_result(connection: Connection, status: Status, shape: tuple[int, ...]) -> Array:
     job = status["id"]
     if not status["rounds"]:
-        hint = (
-            ""
-            if status["answers"]
-            else f" No worker answered. Start one: orthofit worker --master {connection.url}"
-        )
+        hint = "" if status["answers"] else f" No worker answered. Start one: orthofit worker --master {connection.url}"
         raise OrthofitError(f"job {job} ended before its first round did: {status['reason']}.{hint}")
     response = connection.request("GET", f"/jobs/{job}/result", headers={"accept": wire.MEDIA_TYPE})
     try:

@@ -73,19 +73,14 @@ class Fit:
             cells = [_show(values[name], digits[head]) for head, values in columns.items()]
             rows.append([printable(name), *(cells if coefficient is not None else ["dropped", *cells[1:]])])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        table = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-            for row in rows
-        ]
+        table = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows]
         figures = {
-            "rows used": f"{self.rows_used:,}"
-            + (f" ({self.rows_dropped:,} dropped)" if self.rows_dropped else ""),
+            "rows used": f"{self.rows_used:,}" + (f" ({self.rows_dropped:,} dropped)" if self.rows_dropped else ""),
             "R²": _show(self.r_squared),
             "adjusted R²": _show(self.adjusted_r_squared),
             "residual std error": self.residual_std_error is not None
             and f"{_show(self.residual_std_error)} on {self.residual_df:,} degrees of freedom",
-            "F": self.f_statistic is not None
-            and f"{_show(self.f_statistic)} (p = {_show(self.f_p_value, 3)})",
+            "F": self.f_statistic is not None and f"{_show(self.f_statistic)} (p = {_show(self.f_p_value, 3)})",
             "deviance": _show(self.deviance, 8),
             "null deviance": _show(self.null_deviance, 8),
             "rounds": f"{self.rounds} ({'converged' if self.converged else 'not converged'})",
@@ -95,11 +90,7 @@ class Fit:
 
 
 def as_json(fit: Fit) -> dict[str, Any]:
-    return {
-        item.name: getattr(fit, item.name)
-        for item in fields(fit)
-        if item.name[0] != "_" and item.name != "model"
-    }
+    return {item.name: getattr(fit, item.name) for item in fields(fit) if item.name[0] != "_" and item.name != "model"}
 
 
 def _show(value: float | None, digits: int = 6) -> str:
@@ -136,8 +127,7 @@ def make_fit(
     p = 2 * (special.ndtr(-abs(t)) if normal else special.stdtr(df, -abs(t)))
     reach = errors * (special.ndtri(0.975) if normal else special.stdtrit(df, 0.975))
     coefficients, *columns = (
-        dict(zip(names, map(_number, values), strict=True))
-        for values in (x, errors, t, p, x - reach, x + reach)
+        dict(zip(names, map(_number, values), strict=True)) for values in (x, errors, t, p, x - reach, x + reach)
     )
     kind = "Least squares" if subject.family == "gaussian" else f"{subject.family.capitalize()} regression"
     title = f"{kind} for {subject.target}" + robust * ", with HC1 robust errors"

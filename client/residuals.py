@@ -67,9 +67,7 @@ def _chunk_totals(problem: Problem, chunk: Chunk, features: Array, scale: float)
         return None
     mean = float(np.average(target, weights=weights))
     squares, sums = float(weights @ (target - mean) ** 2), np.sqrt(weights) @ features
-    return Totals(
-        int(np.count_nonzero(weights)), float(weights.sum()), mean, squares, sums.astype(np.float64)
-    )
+    return Totals(int(np.count_nonzero(weights)), float(weights.sum()), mean, squares, sums.astype(np.float64))
 
 
 def _merge(parts: list[Totals]) -> Totals:

@@ -22,9 +22,7 @@ def write_whole(path: Path, content: bytes, secret: bool = False) -> None:
     """A secret file is readable by its owner alone, and never replaces another."""
     partial = path.with_name(f".{secrets.token_hex(4)}.partial")
     try:
-        with open(
-            os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600 if secret else 0o666), "wb"
-        ) as file:
+        with open(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600 if secret else 0o666), "wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
@@ -49,11 +47,7 @@ def read_whole(path: Path, what: str, limit: int = 2**31) -> bytes:
 
 
 def check_format(content: Any, path: Path, name: str, newest: int) -> None:
-    if (
-        not isinstance(content, dict)
-        or content.get("format") != name
-        or type(content.get("version")) is not int
-    ):
+    if not isinstance(content, dict) or content.get("format") != name or type(content.get("version")) is not int:
         raise InputError(f"{path} is not an {name} file")
     if not 1 <= content["version"] <= newest:
         raise InputError(

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..common.checks import Probe, find_fault
 from ..common.errors import OrthofitError
 from . import remote
 from .connection import Connection
-from .encoding import Encoding, encode_problem
+from .encoding import Blocks, Encoding, encode_problem
 from .key import Key, dropped_columns, standard_solution
 from .options import Options, warn
 from .problem import Problem
@@ -24,9 +24,7 @@ _PARALLEL_JOBS = 16
 
 @dataclass
 class Stopwatch:
-    seconds: dict[str, float] = field(
-        default_factory=lambda: dict.fromkeys(("encode", "upload", "solve"), 0.0)
-    )
+    seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(("encode", "upload", "solve"), 0.0))
     started: float = field(default_factory=time.perf_counter)
 
     @contextmanager
@@ -34,6 +32,15 @@ class Stopwatch:
         start = time.perf_counter()
         yield
         self.seconds[name] += time.perf_counter() - start
+
+    @contextmanager
+    def uploading(self, connection: Connection, blocks: Blocks, progress: Progress) -> Iterator[str]:
+        """`remote.uploaded`, timed. The owner's copy of the blocks is let go once they are there."""
+        start = time.perf_counter()
+        with remote.uploaded(connection, blocks, progress) as dataset:
+            blocks.rows.close()
+            self.seconds["upload"] += time.perf_counter() - start
+            yield dataset
 
     def read(self) -> dict[str, float]:
         return {**self.seconds, "total": time.perf_counter() - self.started}
@@ -57,18 +64,27 @@ def warn_of_dropped(problem: Problem, key: Key) -> None:
         warn(f"dropped as redundant: {listed}. Each is zero, constant or a combination of earlier columns.")
 
 
-def fetch_gram(
-    connection: Connection, job: str, layout: Layout, probe: Probe, kind: Kind = "gram"
-) -> Array | None:
-    """A finished product of all blocks, checked against the owner's own probe. None if it was stopped."""
+def check_product(job: str, kind: Kind, layout: Layout, probe: Probe, value: Array) -> None:
+    """A sum over all blocks obeys the same identity as one block's answer."""
+    if find_fault(probe, replace(layout, blocks=1), 0, kind, 0, None, value):
+        raise OrthofitError(f"the result of job {job} fails the owner's check. Do not trust this master.")
+
+
+def await_gram(connection: Connection, job: str, layout: Layout, probe: Probe) -> Array | None:
+    """None if the job was stopped."""
     status = remote.wait_for(connection, job)
     if not status["converged"]:
         return None
-    whole = Layout(layout.rows, layout.columns, layout.targets, 1)
-    value = remote.fetch_result(connection, status, whole.answer_shape(kind, 0))
-    if find_fault(probe, whole, 0, kind, 0, None, value):
-        raise OrthofitError(f"the result of job {job} fails the owner's check. Do not trust this master.")
-    return value
+    gram = remote.fetch_result(connection, status, (layout.columns, layout.columns))
+    check_product(job, "gram", layout, probe, gram)
+    return gram
+
+
+def fetch_gram(connection: Connection, blocks: Blocks, options: Options, progress: Progress = silent) -> Array | None:
+    """Upload blocks for their Gram matrix alone."""
+    with blocks, remote.uploaded(connection, blocks, progress) as dataset:
+        job = remote.start_job(connection, dataset, {"kind": "gram", **options.scheduling()})
+        return await_gram(connection, job, blocks.layout, blocks.probe())
 
 
 def solve(
@@ -85,25 +101,19 @@ def solve(
             blocks, key = stack.enter_context(encoding.blocks), encoding.key
             probe = blocks.probe() if statistics and not problem.ridge else None
         warn_of_dropped(problem, key)
-        with stopwatch.phase("upload"):
-            dataset = stack.enter_context(remote.uploaded(connection, blocks, progress))
-            blocks.rows.close()
+        dataset = stack.enter_context(stopwatch.uploading(connection, blocks, progress))
         with stopwatch.phase("solve"):
             progress("solving")
             statuses: list[remote.Status] = []
             for first in range(0, problem.targets, _PARALLEL_JOBS):
                 targets = range(problem.targets)[first : first + _PARALLEL_JOBS]
-                jobs = [
-                    remote.start_job(connection, dataset, {**options.job(), "target": t}) for t in targets
-                ]
+                jobs = [remote.start_job(connection, dataset, {**options.job(), "target": t}) for t in targets]
                 statuses += [remote.wait_for(connection, job, progress) for job in jobs]
-            points = np.column_stack(
-                [remote.fetch_result(connection, s, (blocks.layout.columns,)) for s in statuses]
-            )
+            points = np.column_stack([remote.fetch_result(connection, s, (blocks.layout.columns,)) for s in statuses])
             converged, gram = all(status["converged"] for status in statuses), None
             if probe and converged:
                 job = remote.start_job(connection, dataset, {"kind": "gram", **options.scheduling()})
-                gram = fetch_gram(connection, job, blocks.layout, probe)
+                gram = await_gram(connection, job, blocks.layout, probe)
     for status in statuses:
         remote.warn_if_stopped(status)
     progress("checking")
@@ -112,6 +122,4 @@ def solve(
     if converged:
         verify(encoding, x, residuals, options.tol)
     stopped = any(status["state"] in ("stopped", "cancelled") for status in statuses)
-    return Solved(
-        encoding, points, residuals, max(status["rounds"] for status in statuses), converged, stopped, gram
-    )
+    return Solved(encoding, points, residuals, max(status["rounds"] for status in statuses), converged, stopped, gram)

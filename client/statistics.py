@@ -35,9 +35,7 @@ def inverse_root(key: Key, gram: Array) -> Array | None:
     """C such that CC' inverts the Gram matrix of the standard columns that were kept."""
     values, vectors = np.linalg.eigh(gram)
     if not values[0] > values[-1] / _WORST_CONDITION:
-        warn(
-            "standard errors are withheld: the columns are too close to dependent for --hide rows. Use --hide all."
-        )
+        warn("standard errors are withheld: the columns are too close to dependent for --hide rows. Use --hide all.")
         return None
     return unmask(key, vectors / np.sqrt(values))
 
@@ -57,9 +55,7 @@ def describe_fit(key: Key, totals: Totals, squares: float) -> Inference:
     return Inference(r_squared=1 - squares / total if total > 0 else math.nan)
 
 
-def infer(
-    key: Key, totals: Totals, squares: float, root: Array, x: Array, sandwich: Array | None = None
-) -> Inference:
+def infer(key: Key, totals: Totals, squares: float, root: Array, x: Array, sandwich: Array | None = None) -> Inference:
     """For a least-squares solution x in standard form. `sandwich` is L with L'L = Σ r²zz', for HC1 errors."""
     # As in statsmodels, columns that add up to a constant count as an intercept.
     constant = key._intercept or np.linalg.norm(totals.column_sums @ root) ** 2 > (1 - 1e-11) * totals.weight
@@ -80,11 +76,7 @@ def infer(
     else:
         spread = root @ (sandwich @ root).T * math.sqrt(totals.rows / residual_df)
         tested = key._kept[int(key._intercept) :]
-        f = (
-            _wald(spread[tested], (x[tested, 0] * scale).astype(np.float64))
-            if len(tested) == model_df
-            else math.nan
-        )
+        f = _wald(spread[tested], (x[tested, 0] * scale).astype(np.float64)) if len(tested) == model_df else math.nan
     return Inference(
         std_errors=row_norms(key, spread) / scale,
         residual_df=residual_df,

@@ -22,7 +22,7 @@ from .regression import subject_of
 from .report import Fit, make_fit
 from .residuals import measure
 from .saving import check_writable
-from .solving import Stopwatch, fetch_gram, warn_of_dropped
+from .solving import Stopwatch, await_gram, warn_of_dropped
 from .statistics import Inference, describe_fit, infer, inverse_root
 from .tables import ModelSpec, ReadOptions
 
@@ -50,9 +50,7 @@ def encode_to_folder(
     with read_design(table, spec, reading, progress) as design:
         problem = design_problem(design, ridge)
         encoding = encode_problem(problem, options, progress)
-        totals = measure(
-            problem, np.zeros((problem.columns, 1)), encoding.key._scales, with_totals=True
-        ).totals
+        totals = measure(problem, np.zeros((problem.columns, 1)), encoding.key._scales, with_totals=True).totals
     assert totals is not None
     warn_of_dropped(problem, encoding.key)
     with encoding.blocks as blocks:
@@ -128,10 +126,10 @@ def _check_point(secret: KeyFile, point: Array, tol: float | None) -> None:
 
 def _gram(connection: Connection, job: str, secret: KeyFile) -> Array | None:
     try:
-        return fetch_gram(connection, gram_job(job), secret.layout, secret.probe)
+        return await_gram(connection, gram_job(job), secret.layout, secret.probe)
     except NotFoundError:  # the job was started through the REST API
         started = remote.start_job(connection, secret.dataset, {"kind": "gram"}, gram_job(job))
-        return fetch_gram(connection, started, secret.layout, secret.probe)
+        return await_gram(connection, started, secret.layout, secret.probe)
 
 
 def _inference(secret: KeyFile, point: Array, gram: Array | None) -> Inference:
@@ -147,8 +145,4 @@ def _inference(secret: KeyFile, point: Array, gram: Array | None) -> Inference:
     if cancelled:
         warn("standard errors are withheld: under --hide rows, so close a fit needs the table. Use `fit`.")
     root = None if secret.subject.ridge or cancelled else inverse_root(key, gram)
-    return (
-        describe_fit(key, secret.totals, squares)
-        if root is None
-        else infer(key, secret.totals, squares, root, x)
-    )
+    return describe_fit(key, secret.totals, squares) if root is None else infer(key, secret.totals, squares, root, x)

@@ -1,4 +1,4 @@
-"""What a sketch of the mixed rows tells: which columns are redundant, and how to make the rest orthonormal."""
+"""What a sketch of the mixed rows tells: which columns are redundant, and how to whiten the rest."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -54,17 +54,17 @@ class Whitening:
     basis: Array  # that matrix's columns, in the sketch's coordinates
 
 
-def whiten(sketch: Sketch, columns: slice, offsets: Array) -> Whitening:
-    """Whiten these columns, without those that the earlier ones explain up to rounding.
+def whiten(sketch: Sketch, offsets: Array) -> Whitening:
+    """Whiten the first len(offsets) columns, without those that the earlier ones explain up to rounding.
 
     `offsets` are the norms of what centring took away, as a value's rounding goes by its raw size.
     A column is redundant when what is left of it is tiny beside the terms that cancelled to leave it.
     """
-    part, units = sketch.triangle[: columns.stop, columns], sketch.units[columns]
+    part, units = sketch.triangle[: len(offsets), : len(offsets)], sketch.units[: len(offsets)]
     with np.errstate(over="ignore"):
         sizes = np.minimum(np.hypot(np.linalg.norm(part, axis=0), offsets / units), 1e100)
     basis, inverse, kept = None, None, np.arange(len(units))
-    if columns.start == 0 and (np.abs(part.diagonal()) > _REDUNDANT * sizes).all():
+    if (np.abs(part.diagonal()) > _REDUNDANT * sizes).all():
         with np.errstate(all="ignore"):
             inverse = np.linalg.inv(part)
         basis = np.eye(len(units)) if (sizes @ np.abs(inverse) < 1 / _REDUNDANT).all() else None

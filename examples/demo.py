@@ -14,6 +14,4 @@ print(result.summary())
 
 expected = sm.OLS(table["mdvis"], sm.add_constant(table.drop(columns="mdvis"))).fit().params
 gap = max(abs(found / known - 1) for found, known in zip(result.coefficients.values(), expected, strict=True))
-print(
-    f"\nSolving took {result.seconds['solve']:.1f} s. Largest relative difference from statsmodels: {gap:.0e}"
-)
+print(f"\nSolving took {result.seconds['solve']:.1f} s. Largest relative difference from statsmodels: {gap:.0e}")

@@ -27,9 +27,7 @@ class Simulation:
             builder.add(rows[layout.span(block)])
             self.probes.append(builder.finish())
         count = sketch_rows(layout.rows, layout.columns)
-        self.geometry = (
-            Geometry(layout, count) if whitened else whiten(layout, rng.choice(rows, count, False)[:, :-1])
-        )
+        self.geometry = Geometry(layout, count) if whitened else whiten(layout, rng.choice(rows, count, False)[:, :-1])
 
     def dataset(self) -> Dataset:
         return Dataset(self.layout, self.probes, [""] * self.layout.blocks)
@@ -55,9 +53,7 @@ class Simulation:
                     job.accept(block, question, self.gradient(block, question.operand), False, 0.0)
             yield job
 
-    def run(
-        self, plan: Plan, workers: int, delay: Callable[[int], float], tick: float = 0.02
-    ) -> tuple[Job, Scheduler]:
+    def run(self, plan: Plan, workers: int, delay: Callable[[int], float], tick: float = 0.02) -> tuple[Job, Scheduler]:
         """Workers take `delay(worker)` seconds for an answer; infinity is a worker that hangs."""
         scheduler, job, now = Scheduler(), Job("job", "data", self.layout, plan, 0.0), 0.0
         for worker in range(workers):

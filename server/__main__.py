@@ -10,7 +10,5 @@ from .settings import Settings
 
 with contextlib.suppress(KeyboardInterrupt), state_folder(None) as folder:
     stop_with_parent()
-    settings = Settings(
-        folder, durable=False, owner_token=read_token("owner"), worker_token=read_token("worker")
-    )
+    settings = Settings(folder, durable=False, owner_token=read_token("owner"), worker_token=read_token("worker"))
     serve(settings, socket.socket(fileno=int(sys.argv[1])))

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..common import limits, wire
 from ..common.blocks import Array, Layout
+from ..common.checks import extend_for_products
 from ..common.errors import ConflictError, InputError, LimitError, NotFoundError, StorageError
 from ..common.sampling import sketch_rows
-from ..common.checks import extend_for_products
 from .files import BlockFiles, DamagedBlockError, Upload, piece_rows
 from .geometry import Geometry, whiten
 from .scheduler import Dataset
@@ -45,13 +45,9 @@ class Datasets:
         if layout.block_bytes(0) > limits.MAX_BLOCK_BYTES:
             raise LimitError("a block may hold at most 4 GiB. Use more blocks.")
         if layout.blocks * layout.width > _MAX_BLOCKS_TIMES_COLUMNS:
-            raise LimitError(
-                f"blocks times columns may be at most {_MAX_BLOCKS_TIMES_COLUMNS:,}. Use fewer blocks."
-            )
+            raise LimitError(f"blocks times columns may be at most {_MAX_BLOCKS_TIMES_COLUMNS:,}. Use fewer blocks.")
         if len(self._store.dataset_ids()) >= self._settings.max_datasets:
-            raise LimitError(
-                f"the master has its limit of {self._settings.max_datasets} data sets. Delete some."
-            )
+            raise LimitError(f"the master has its limit of {self._settings.max_datasets} data sets. Delete some.")
         room, most = self.files.free_bytes(), self._settings.max_disk
         if most is not None:
             room = min(room, most - self._store.bytes_reserved())
@@ -85,9 +81,7 @@ class Datasets:
                 await asyncio.to_thread(upload.flush)
                 digest = upload.checksum.hexdigest()
                 if checksum is not None and checksum.lower() != digest:
-                    raise InputError(
-                        f"block {block} does not match its checksum: it was damaged before or on its way"
-                    )
+                    raise InputError(f"block {block} does not match its checksum: it was damaged before or on its way")
                 if self._store.dataset(id) != spec:
                     raise ConflictError(f"data set {id} was replaced during the upload")
                 stored = self._store.checksums(id).get(block)
@@ -98,16 +92,12 @@ class Datasets:
                     self._store.add_block(id, block, size, digest, upload.probe.finish())
         except OSError as error:
             self._store.dataset(id)  # a deletion takes the folder away, which is no fault of the disk
-            raise StorageError(
-                f"the master cannot store block {block} of data set {id}: {error.strerror}"
-            ) from error
+            raise StorageError(f"the master cannot store block {block} of data set {id}: {error.strerror}") from error
 
     def load(self, id: str) -> Dataset:
         layout, checksums = self._store.dataset(id).layout(), self._store.checksums(id)
         if len(checksums) < layout.blocks:
-            absent = (
-                f"data set {id} still lacks {layout.blocks - len(checksums)} of its {layout.blocks} blocks"
-            )
+            absent = f"data set {id} still lacks {layout.blocks - len(checksums)} of its {layout.blocks} blocks"
             raise ConflictError(self._store.damage(id) or absent)
         return Dataset(layout, self._store.probes(id), list(checksums.values()))
 
@@ -116,9 +106,15 @@ class Datasets:
         count = sketch_rows(layout.rows, layout.columns)
         if self._store.dataset(id).whitened:
             return Geometry(layout, count)
-        return await asyncio.to_thread(
-            lambda: whiten(layout, self.files.sample(id, layout, dataset.checksums, count))
-        )
+
+        def from_sample(count: int) -> Geometry:
+            return whiten(layout, self.files.sample(id, layout, dataset.checksums, min(count, layout.rows)))
+
+        try:
+            return await asyncio.to_thread(from_sample, count)
+        except InputError:
+            # After a Hadamard transform, sparse columns can look dependent in a small sample.
+            return await asyncio.to_thread(from_sample, 8 * count)
 
     async def prepare_products(self, id: str, dataset: Dataset) -> None:
         def extend() -> None:

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..common import wire
 from ..common.blocks import Array, Layout
-from ..common.errors import StorageError
 from ..common.checks import ProbeBuilder
+from ..common.errors import StorageError
 
 _PIECE_BYTES = 2**21
 
@@ -22,9 +22,7 @@ def piece_rows(layout: Layout) -> int:
 
 class DamagedBlockError(StorageError):
     def __init__(self, dataset: str, block: int) -> None:
-        super().__init__(
-            f"block {block} of data set {dataset} is damaged on the master's disk. Upload it again."
-        )
+        super().__init__(f"block {block} of data set {dataset} is damaged on the master's disk. Upload it again.")
         self.dataset, self.block = dataset, block
 
 

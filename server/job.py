@@ -10,6 +10,7 @@ deadline if any has, and the rule then makes the next question. A job is `runnin
     cancelled   the best result so far stands
 """
 
+import math
 from collections import Counter, deque
 from dataclasses import dataclass, field
 from typing import Literal
@@ -125,9 +126,8 @@ class Job:
         plan = self.plan
         if plan.timeout is not None and now - self.started >= plan.timeout:
             self.end("stopped", f"its timeout of {plan.timeout:g} s ran out", now)
-        elif self.rule and self._count and not self.rule.needs_all and plan.deadline is not None:
-            if now - self.opened >= plan.deadline:
-                self._close_round(now)
+        elif self.rule and self._count and not self.rule.needs_all and now - self.opened >= (plan.deadline or math.inf):
+            self._close_round(now)
 
     def _close_round(self, now: float) -> None:
         rule = self.rule

@@ -149,9 +149,7 @@ class Master:
         try:
             dataset = self._dataset(job.dataset)
             if job.plan.kind == "gradient":
-                rule = descent_rule(
-                    job.plan, await self.datasets.geometry(job.dataset, dataset), dataset.probes
-                )
+                rule = descent_rule(job.plan, await self.datasets.geometry(job.dataset, dataset), dataset.probes)
             else:
                 if operand is not None:
                     await self.datasets.prepare_products(job.dataset, dataset)
@@ -191,9 +189,7 @@ class Master:
     def result(self, id: str) -> tuple[JobStatus, Array]:
         status = self.status(id, history=False)
         if status.state == "running":
-            raise ConflictError(
-                f"job {id} is still running. Wait for it, or cancel it to get its best point."
-            )
+            raise ConflictError(f"job {id} is still running. Wait for it, or cancel it to get its best point.")
         value = self._unsaved[id].result() if id in self._unsaved else self.store.result(id)
         if value is None:
             raise ConflictError(f"job {id} has no result: {status.reason}")

@@ -30,9 +30,7 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         scheduler = self._scheduler
         yield CounterMetricFamily("orthofit_rounds", "Rounds closed.", scheduler.rounds)
-        yield CounterMetricFamily(
-            "orthofit_backups", "Late blocks leased to another worker.", scheduler.backups
-        )
+        yield CounterMetricFamily("orthofit_backups", "Late blocks leased to another worker.", scheduler.backups)
         answers = CounterMetricFamily("orthofit_answers", "Answers received.", labels=["outcome"])
         for outcome in get_args(Outcome):
             answers.add_metric([outcome], scheduler.answers[outcome])
@@ -43,9 +41,7 @@ class Metrics(Collector):
             workers.add_metric([state], states[state])
         yield workers
         yield GaugeMetricFamily("orthofit_running_jobs", "Jobs running.", len(scheduler.jobs))
-        yield GaugeMetricFamily(
-            "orthofit_stored_bytes", "Bytes of blocks on disk.", self._store.bytes_stored()
-        )
+        yield GaugeMetricFamily("orthofit_stored_bytes", "Bytes of blocks on disk.", self._store.bytes_stored())
 
     def render(self) -> bytes:
         return generate_latest(self._registry)

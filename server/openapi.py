@@ -7,9 +7,7 @@ from .access import role_for
 from .schemas import Problem
 
 BINARY = {wire.MEDIA_TYPE: {"schema": {"type": "string", "format": "binary"}}}
-REFUSALS: dict[int | str, dict[str, Any]] = {
-    "4XX": {"model": Problem, "description": "Refused, with the cause."}
-}
+REFUSALS: dict[int | str, dict[str, Any]] = {"4XX": {"model": Problem, "description": "Refused, with the cause."}}
 
 
 def msgpack_body(description: str) -> dict[str, Any]:
@@ -17,9 +15,7 @@ def msgpack_body(description: str) -> dict[str, Any]:
 
 
 def describe_access(spec: dict[str, Any]) -> None:
-    spec["components"]["securitySchemes"] = {
-        role: {"type": "http", "scheme": "bearer"} for role in ("owner", "worker")
-    }
+    spec["components"]["securitySchemes"] = {role: {"type": "http", "scheme": "bearer"} for role in ("owner", "worker")}
     worker_key = {
         "name": wire.WORKER_KEY_HEADER,
         "in": "header",

@@ -77,9 +77,7 @@ def job_routes(master: Master) -> APIRouter:
     @router.post(
         "/products",
         status_code=201,
-        openapi_extra=msgpack_body(
-            "A map: `dataset`, `kind`, the array `operand`, and a job's scheduling fields."
-        ),
+        openapi_extra=msgpack_body("A map: `dataset`, `kind`, the array `operand`, and a job's scheduling fields."),
     )
     async def create_product(request: Request) -> JobStatus:
         """Start a job that multiplies by a vector: A·operand if `forward`, A'·operand if `backward`."""
@@ -101,9 +99,7 @@ def job_routes(master: Master) -> APIRouter:
     @router.get("/jobs/{job}")
     async def read_job(
         job: Id,
-        wait: Annotated[
-            float, Query(ge=0, le=60, description="Wait up to this long for the job to end.")
-        ] = 0,
+        wait: Annotated[float, Query(ge=0, le=60, description="Wait up to this long for the job to end.")] = 0,
         history: bool = True,
     ) -> JobStatus:
         """A job's state and convergence history."""

@@ -21,9 +21,7 @@ def make_plan(request: NewJob | NewProduct, layout: Layout) -> Plan:
     if plan.quorum > blocks:
         raise InputError(f"the quorum must be from 1 to {blocks}, the number of blocks, not {plan.quorum}")
     if plan.kind in ("gradient", "cross") and plan.target >= layout.targets:
-        raise InputError(
-            f"data set {request.dataset} has {layout.targets} targets, and no target {plan.target}"
-        )
+        raise InputError(f"data set {request.dataset} has {layout.targets} targets, and no target {plan.target}")
     if solving and layout.rows < layout.columns:
         raise InputError(f"data set {request.dataset} has fewer rows than columns")
     return plan
@@ -59,8 +57,7 @@ def restore_job(status: JobStatus, layout: Layout, plan: Plan, started: float) -
     job = Job(status.id, status.dataset, layout, plan, started, rounds=status.rounds, backups=status.backups)
     job.answers = Counter(cast(dict[Outcome, int], status.answers))
     job.history.extend(
-        Round(past.round, bytearray(past.blocks.encode()), past.seconds, past.error)
-        for past in status.history
+        Round(past.round, bytearray(past.blocks.encode()), past.seconds, past.error) for past in status.history
     )
     return job
 

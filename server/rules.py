@@ -55,9 +55,7 @@ class Descent(Rule):
     In round t it is divided by 1 + decay·(t − 1).
     """
 
-    def __init__(
-        self, geometry: Geometry, scale: float, tol: float | None, step: float, decay: float
-    ) -> None:
+    def __init__(self, geometry: Geometry, scale: float, tol: float | None, step: float, decay: float) -> None:
         super().__init__()
         self._geometry, self._scale, self._tol, self._decay = geometry, scale, tol or 1e-14, decay
         self._step = step / (geometry.norm**2 * geometry.highest)
@@ -95,26 +93,26 @@ class Descent(Rule):
 
 
 class Total(Rule):
-    """One round, whose answers are added up. From q < K blocks, the sum is scaled by K/q."""
+    """One round, whose answers are added up. From q < K blocks, the sum is scaled up to all rows."""
 
     def __init__(self, layout: Layout, operand: Array | None) -> None:
         super().__init__()
         self._layout, self._operand = layout, operand
         self._sum: Array | None = None
-        self._count = 0
+        self._rows = 0
 
     def ask(self, block: int, round: int) -> Question:
         return Question(round, None if self._operand is None else self._operand[self._layout.span(block)])
 
     def record(self, block: int, question: Question, value: Array) -> None:
         self._sum = value if self._sum is None else self._sum + value
-        self._count += 1
+        self._rows += self._layout.block_rows(block)
 
     def close_round(self, round: int) -> None:
-        self.finished, self.converged = True, self._count == self._layout.blocks
+        self.finished, self.converged = True, self._rows == self._layout.rows
 
     def result(self) -> Array | None:
-        return None if self._sum is None else self._sum * (self._layout.blocks / self._count)
+        return None if self._sum is None else self._sum * (self._layout.rows / self._rows)
 
 
 class Stack(Rule):

@@ -15,9 +15,9 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 
 from ..common.blocks import Layout
+from ..common.checks import Probe, find_fault
 from ..common.errors import ForbiddenError, LimitError, UnknownWorkerError
 from ..common.wire import Answer, Orders, Task
-from ..common.checks import Probe, find_fault
 from .job import Job, Outcome, State
 from .leases import Assignment, BlockKey, Demand, Leases, Pace, Worker
 from .rules import Rule
@@ -159,9 +159,7 @@ class Scheduler:
             self.leases.grant(worker, key, size, backup=key in self.leases.holders)
         assert job.rule is not None
         pace = self.datasets[job.dataset].paces.setdefault(job.plan.kind, Pace(job.layout.block_bytes(0)))
-        return Assignment(
-            job.id, key, job.rule.ask(key[1], job.round), now, not worker.leases[key].warm, pace
-        )
+        return Assignment(job.id, key, job.rule.ask(key[1], job.round), now, not worker.leases[key].warm, pace)
 
     def _about_to_close(self, job: Job, worker: Worker, now: float) -> bool:
         """If so, a second block begun now would come late, and keep this worker out of the next quorum."""
@@ -179,10 +177,7 @@ class Scheduler:
 
     def _in_hand(self, job: Job, key: BlockKey) -> bool:
         return any(
-            other.state == "prompt"
-            and task.job == job.id
-            and task.key == key
-            and task.question.round == job.round
+            other.state == "prompt" and task.job == job.id and task.key == key and task.question.round == job.round
             for other in self.leases.holders.get(key, ())
             if (task := other.task)
         )
@@ -205,9 +200,7 @@ class Scheduler:
     def _take(self, worker: Worker, task: Assignment, job: Job, answer: Answer, now: float) -> Outcome:
         plan, block = job.plan, answer.block
         probe = self.datasets[job.dataset].probes[block]
-        if fault := find_fault(
-            probe, job.layout, block, plan.kind, plan.target, task.question.operand, answer.value
-        ):
+        if fault := find_fault(probe, job.layout, block, plan.kind, plan.target, task.question.operand, answer.value):
             self.expel(worker.id, fault, now)
             return "rejected"
         worker.answers += 1

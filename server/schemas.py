@@ -65,9 +65,7 @@ class Scheduling(_Body):
     quorum: int | None = Field(
         None, ge=1, le=limits.MAX_BLOCKS, description="Default: 3K/4 rounded up for `gradient`, else K."
     )
-    replicas: int = Field(
-        1, ge=1, le=limits.MAX_REPLICAS, description="Copies of each block to place up front."
-    )
+    replicas: int = Field(1, ge=1, le=limits.MAX_REPLICAS, description="Copies of each block to place up front.")
     backups: bool = Field(True, description="Whether a late block is also leased to a prompt worker.")
     deadline: Seconds = Field(None, description="Close a round after this long, with the answers that came.")
     timeout: Seconds = Field(None, description="Stop the job after this long, with the best point.")
@@ -80,13 +78,9 @@ class NewJob(Scheduling):
     method: Literal["exact", "paper"] = "exact"
     target: int = Field(0, ge=0, le=limits.MAX_COLUMNS, description="Which target column to fit.")
     tol: float | None = Field(None, gt=0, lt=1, description="Default: until rounding stops progress.")
-    max_rounds: int | None = Field(
-        None, ge=1, le=limits.MAX_ROUNDS, description="Default: 10,000, or 100 for `paper`."
-    )
+    max_rounds: int | None = Field(None, ge=1, le=limits.MAX_ROUNDS, description="Default: 10,000, or 100 for `paper`.")
     step: float = Field(0.5, gt=0, le=1e6, description="For `paper`: the step, in units of 1/σ²max.")
-    step_decay: float = Field(
-        0, ge=0, le=1e6, description="For `paper`: round t divides the step by 1 + decay·(t−1)."
-    )
+    step_decay: float = Field(0, ge=0, le=1e6, description="For `paper`: round t divides the step by 1 + decay·(t−1).")
 
 
 class NewProduct(Scheduling):
@@ -97,9 +91,7 @@ class RoundStatus(BaseModel):
     round: int
     seconds: float
     error: float | None
-    blocks: str = Field(
-        description="A letter per block: `q` in the quorum, `b` by a backup, `l` late, `.` unheard."
-    )
+    blocks: str = Field(description="A letter per block: `q` in the quorum, `b` by a backup, `l` late, `.` unheard.")
 
 
 class JobStatus(BaseModel):
@@ -111,18 +103,14 @@ class JobStatus(BaseModel):
     reason: str | None
     converged: bool
     rounds: int
-    error: float | None = Field(
-        description="The estimated error of the fitted values, relative to the encoded target."
-    )
+    error: float | None = Field(description="The estimated error of the fitted values, relative to the encoded target.")
     tol: float | None
     seconds: float
     blocks: int
     quorum: int
     missing_blocks: list[int] = Field(description="Blocks that the latest round lacks.")
     waiting_for: Literal["workers", "memory"] | None
-    answers: dict[str, int] = Field(
-        description="Counts by outcome: used, late, duplicate, unasked, rejected."
-    )
+    answers: dict[str, int] = Field(description="Counts by outcome: used, late, duplicate, unasked, rejected.")
     backups: int
     history: list[RoundStatus] = Field(description="The latest rounds, at most 1,000.")
 
@@ -137,9 +125,7 @@ class JobResult(BaseModel):
 class NewWorker(_Body):
     name: str = Field(min_length=1, max_length=100)
     memory: int = Field(ge=1, le=2**60, description="Bytes of blocks that the worker will hold.")
-    cached: list[tuple[Id, int]] = Field(
-        [], max_length=limits.MAX_BLOCKS, description="Blocks that it holds already."
-    )
+    cached: list[tuple[Id, int]] = Field([], max_length=limits.MAX_BLOCKS, description="Blocks that it holds already.")
 
 
 class Registration(BaseModel):

@@ -82,9 +82,7 @@ def serve(
     try:
         config.load()
     except (OSError, ssl.SSLError) as error:
-        raise InputError(
-            f"cannot use the TLS certificate {certificate} with its key: {error.strerror}"
-        ) from error
+        raise InputError(f"cannot use the TLS certificate {certificate} with its key: {error.strerror}") from error
     server = _Server(config)
     server.master = master
     host, port = listener.getsockname()[:2]

@@ -10,8 +10,8 @@ from typing import Any
 
 from ..common import wire
 from ..common.blocks import Array
-from ..common.errors import InputError, NotFoundError, OrthofitError, StorageError
 from ..common.checks import Probe
+from ..common.errors import InputError, NotFoundError, OrthofitError, StorageError
 from .job import Plan
 from .schemas import JobStatus, NewDataset
 
@@ -61,9 +61,7 @@ class Store:
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
-            raise OrthofitError(
-                f"another master is using {folder}. Stop it, or choose another --state."
-            ) from error
+            raise OrthofitError(f"another master is using {folder}. Stop it, or choose another --state.") from error
         try:
             self._open(folder, durable)
         except sqlite3.Error as error:
@@ -73,9 +71,7 @@ class Store:
         self._db = sqlite3.connect(folder / "master.db", isolation_level=None, check_same_thread=False)
         (version,) = self._db.execute("PRAGMA user_version").fetchone()
         if version > FORMAT_VERSION:
-            raise InputError(
-                f"{folder} holds state of format {version}, from a later orthofit. Upgrade this one."
-            )
+            raise InputError(f"{folder} holds state of format {version}, from a later orthofit. Upgrade this one.")
         self._db.execute("PRAGMA journal_mode = WAL")
         self._db.execute(f"PRAGMA synchronous = {'NORMAL' if durable else 'OFF'}")
         self._db.execute("PRAGMA foreign_keys = ON")
@@ -127,9 +123,7 @@ class Store:
         return self._number("SELECT sum(bytes) FROM blocks")
 
     def damage(self, dataset: str) -> str | None:
-        return next(
-            (damage for (damage,) in self._run("SELECT damage FROM datasets WHERE id = ?", dataset)), None
-        )
+        return next((damage for (damage,) in self._run("SELECT damage FROM datasets WHERE id = ?", dataset)), None)
 
     def set_damage(self, dataset: str, reason: str | None) -> None:
         self._run("UPDATE datasets SET damage = ? WHERE id = ?", reason, dataset)
@@ -137,9 +131,7 @@ class Store:
     # Blocks
 
     def add_block(self, dataset: str, block: int, size: int, checksum: str, probe: Probe) -> None:
-        self._run(
-            "INSERT INTO blocks VALUES (?, ?, ?, ?, ?)", dataset, block, size, checksum, _pack(vars(probe))
-        )
+        self._run("INSERT INTO blocks VALUES (?, ?, ?, ?, ?)", dataset, block, size, checksum, _pack(vars(probe)))
 
     def delete_block(self, dataset: str, block: int) -> None:
         self._run("DELETE FROM blocks WHERE dataset = ? AND block = ?", dataset, block)

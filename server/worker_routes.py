@@ -37,9 +37,7 @@ class BlockResponse(FileResponse):
 def _worker_id(request: Request) -> str:
     key = request.headers.get(wire.WORKER_KEY_HEADER, "")
     if len(key) < 16:
-        raise InputError(
-            f"the header {wire.WORKER_KEY_HEADER} must hold the worker's key, of 16 characters or more"
-        )
+        raise InputError(f"the header {wire.WORKER_KEY_HEADER} must hold the worker's key, of 16 characters or more")
     return hashlib.sha256(key.encode()).hexdigest()[:24]
 
 

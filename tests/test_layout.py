@@ -33,11 +33,6 @@ def test_nothing_imports_pickle(package):
 
 def test_a_worker_loads_no_heavy_library():
     script = "import sys, orthofit.cli.main, orthofit.worker.loop; print(*sys.modules)"
-    loaded = set(
-        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.split()
-    )
+    loaded = set(subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.split())
     assert "numpy" in loaded
-    assert (
-        not {"scipy", "polars", "fastapi", "formulaic", "sklearn", "orthofit.client", "orthofit.server"}
-        & loaded
-    )
+    assert not {"scipy", "polars", "fastapi", "formulaic", "sklearn", "orthofit.client", "orthofit.server"} & loaded

@@ -37,14 +37,9 @@ def test_installed_package_runs_the_main_job(tmp_path, source):
         "--no-intercept",
         "--json",
     ]
-    done = subprocess.run(
-        command, cwd=home, capture_output=True, text=True, env=environment(PYTHONPATH=str(home))
-    )
+    done = subprocess.run(command, cwd=home, capture_output=True, text=True, env=environment(PYTHONPATH=str(home)))
     assert done.returncode == 0, done.stderr
-    assert (
-        relative_error(list(json.loads(done.stdout)["coefficients"].values()), np.linalg.lstsq(a, b)[0])
-        < 1e-12
-    )
+    assert relative_error(list(json.loads(done.stdout)["coefficients"].values()), np.linalg.lstsq(a, b)[0]) < 1e-12
     where = subprocess.check_output(
         [scripts / "python", "-c", "import orthofit.server as s; print(s.__file__)"], text=True
     )

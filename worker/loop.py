@@ -80,9 +80,7 @@ class Worker:
                 self._registered = False
             except LinkDown as error:
                 if not down:
-                    log.info(
-                        "cannot reach the master at %s (%s). Trying again.", self._settings.master, error
-                    )
+                    log.info("cannot reach the master at %s (%s). Trying again.", self._settings.master, error)
             except (InputError, ConflictError) as error:
                 # A lease or a job ended while a request was on its way. The next poll says what is left.
                 if not self._registered:
@@ -119,9 +117,7 @@ class Worker:
 
     async def compute(self, task: Task, block: Array) -> Array:
         def part(rows: slice) -> Array:
-            operand = (
-                task.operand[rows] if task.kind == "backward" and task.operand is not None else task.operand
-            )
+            operand = task.operand[rows] if task.kind == "backward" and task.operand is not None else task.operand
             return compute(task.kind, block[rows], task.layout.columns, task.target, operand)
 
         if block.nbytes <= _INLINE_BYTES:
@@ -131,10 +127,7 @@ class Worker:
         step = -(-len(block) // max(1, min(self._threads, block.nbytes // _BYTES_PER_THREAD, most)))
         loop = asyncio.get_running_loop()
         parts = await asyncio.gather(
-            *(
-                loop.run_in_executor(self._pool, part, slice(at, at + step))
-                for at in range(0, len(block), step)
-            )
+            *(loop.run_in_executor(self._pool, part, slice(at, at + step)) for at in range(0, len(block), step))
         )
         return np.concatenate(parts) if task.kind == "forward" else sum(parts[1:], parts[0])
 

@@ -83,9 +83,7 @@ class Column:
         if self.form and self.form.unit == "%":
             notes.append(f"column {quoted(self.name)} holds percentages, read as fractions: 5% is 0.05")
         if self.form and self.form.convention == "," and not self._clues.given["number"]:
-            notes.append(
-                f"{self._table.label} was read with a decimal comma. To change that, give --decimal ."
-            )
+            notes.append(f"{self._table.label} was read with a decimal comma. To change that, give --decimal .")
         return notes
 
     def _choose_form(self, cells: pl.Series) -> None:

@@ -21,9 +21,7 @@ _CP1252 = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte
 _STRAY_BYTES = {0xDC00 + byte: _CP1252[byte] for byte in range(128, 256)}
 
 
-def text_blocks(
-    stream: IO[bytes], label: str, encoding: str | None, note: Callable[[str], None]
-) -> Iterator[bytes]:
+def text_blocks(stream: IO[bytes], label: str, encoding: str | None, note: Callable[[str], None]) -> Iterator[bytes]:
     stream.seek(0)
     encoding = _choose_encoding(stream.read(4096), label, encoding)
     stream.seek(0)

@@ -109,9 +109,7 @@ class DelimitedTable(Table):
         schema = {name: pl.Float64 if name in plain else pl.String for name in self.names}
         # polars takes bytes that start like a zlib stream ("x^") for one, so no row goes first.
         try:
-            return pl.read_csv(
-                b"\n" + block, has_header=False, skip_lines=1, separator=self._separator, schema=schema
-            )
+            return pl.read_csv(b"\n" + block, has_header=False, skip_lines=1, separator=self._separator, schema=schema)
         except pl.exceptions.PolarsError:
             return None
 

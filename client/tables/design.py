@@ -54,9 +54,7 @@ class Design:
         for expression, factor in factors.items():
             if factor.levels is not None and expression.lookup and expression.text not in exact:
                 refuse_identifier(expression.text, factor.levels, self.rows_used, table.label)
-        terms = code_terms(
-            [[factors[each] for each in product] for product in roles.products], self.intercept
-        )
+        terms = code_terms([[factors[each] for each in product] for product in roles.products], self.intercept)
         self.recipe: Recipe = _recipe(rows, terms, na)
         self.names: list[str] = self.recipe.names
         if not self.names and not self.intercept:
@@ -103,14 +101,10 @@ class Design:
             zero, one = levels[self._target.reference], levels[1 - self._target.reference]
             table.note(f"in the target {quoted(self.target)}, {quoted(one)} is 1 and {quoted(zero)} is 0")
         elif binary:
-            raise InputError(
-                f"the target {quoted(self.target)} needs two values, but has {listed(levels, 5)}"
-            )
+            raise InputError(f"the target {quoted(self.target)} needs two values, but has {listed(levels, 5)}")
         else:
             advice = ". For a two-way outcome, give --family binomial" if len(levels) == 2 else ""
-            raise InputError(
-                f"the target {quoted(self.target)} holds text, not numbers: {listed(levels, 5)}{advice}"
-            )
+            raise InputError(f"the target {quoted(self.target)} holds text, not numbers: {listed(levels, 5)}{advice}")
 
     def _check_weights(self) -> None:
         if self._weights is None:
@@ -165,14 +159,10 @@ def _leave_out_empty_columns(table: Table, scan: Scan, roles: Roles) -> None:
     if empty:
         table.note(f"left out for having no values: {listed(empty)}")
         roles.products = [
-            product
-            for product in roles.products
-            if all(set(empty).isdisjoint(each.columns) for each in product)
+            product for product in roles.products if all(set(empty).isdisjoint(each.columns) for each in product)
         ]
     if nameless := [name for name in roles.nameless if not table.looks_blank(name)]:
-        table.note(
-            f"left out for having no name in the header: {listed(nameless)}. To use one, give --features"
-        )
+        table.note(f"left out for having no name in the header: {listed(nameless)}. To use one, give --features")
 
 
 def _recipe(rows: Rows, terms: list[list[tuple[Factor, bool]]], na: tuple[str, ...]) -> Recipe:

@@ -142,11 +142,7 @@ class Expression:
         if depth > MAX_DEPTH:
             raise InputError("it is nested too deeply")
         if (name := self._column_name(node)) is not None:
-            if (
-                (short := _without_module(name)) in CONSTANTS
-                and not self._names.matches(name)
-                and name != "e"
-            ):
+            if (short := _without_module(name)) in CONSTANTS and not self._names.matches(name) and name != "e":
                 return lambda values: CONSTANTS[short]
             return self._column(name)
         match node:
@@ -220,8 +216,6 @@ def _literal(node: ast.expr) -> object:
             return number
         case ast.UnaryOp(ast.USub(), ast.Constant(int() | float() as number)) if abs(number) <= 1e308:
             return -number
-        case ast.List(items) | ast.Tuple(items) if not any(
-            isinstance(i, ast.List | ast.Tuple) for i in items
-        ):
+        case ast.List(items) | ast.Tuple(items) if not any(isinstance(i, ast.List | ast.Tuple) for i in items):
             return [_literal(item) for item in items]
     raise InputError("a finite number, a quoted text or a list of them was expected")

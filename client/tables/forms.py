@@ -54,9 +54,7 @@ class Clues:
         self.settled: dict[str, Form] = {}
         self.complaints: dict[str, str] = {}  # why a column's first form was given up
         cells = {cell.strip() for row in table.sample for cell in row if len(cell) < 40}
-        self.proven = {
-            convention for convention, proof in _PROOFS.items() if any(map(proof.fullmatch, cells))
-        }
+        self.proven = {convention for convention, proof in _PROOFS.items() if any(map(proof.fullmatch, cells))}
         self._commas_delimit = table.delimiter == ","
 
     def convention(self, kind: Kind) -> str | None:

@@ -77,9 +77,7 @@ def parse_terms(side: str, names: Names, others: Sequence[str]) -> tuple[list[li
         factors = {}
         for factor in term.factors:
             if factor.eval_method.value == "literal":
-                raise InputError(
-                    f"the formula has the number {factor.expr} as a factor. Write I(2 * x) to scale"
-                )
+                raise InputError(f"the formula has the number {factor.expr} as a factor. Write I(2 * x) to scale")
             expression = Expression(factor.expr, names, lookup=factor.eval_method.value == "lookup")
             factors[expression.text] = expressions.setdefault(expression.text, expression)
         terms.setdefault(frozenset(factors), list(factors.values()))
@@ -95,11 +93,7 @@ def _tokens(side: str) -> list[Any]:
 def _respell(side: str, names: Names) -> str:
     """Spell columns as the table does, or ". - Price" would fail to take out "price" and say nothing."""
     for token in reversed(_tokens(side)):
-        if (
-            token.kind.value == "name"
-            and token.token != "."
-            and (name := names.find(token.token)) != token.token
-        ):
+        if token.kind.value == "name" and token.token != "." and (name := names.find(token.token)) != token.token:
             start = token.source_start
             side = side[:start] + side[start:].replace(token.token, name, 1)
     return side

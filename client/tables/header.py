@@ -34,9 +34,7 @@ def find_header(rows: Rows, expected: Sequence[str], header_row: int | None, lab
     # One name may be absent, as it is above a data frame's index.
     first_full = next(index for index in used if filled[index] >= max(usual - 1, min(usual, 2)))
     candidates = [
-        index
-        for index in used
-        if index <= first_full or not any(_NUMBER.fullmatch(cell) for cell in rows[index])
+        index for index in used if index <= first_full or not any(_NUMBER.fullmatch(cell) for cell in rows[index])
     ]
     best = max(candidates, key=lambda index: (matches(index), filled[index]))
     return (best, matches(best)) if matches(best) else (first_full, 0)

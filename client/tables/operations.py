@@ -105,9 +105,7 @@ _NUMPY_NAMES = {
 
 # Each function with the number of arguments that it takes.
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
-    name: (_numeric(getattr(np, name)), count)
-    for count, names in _NUMPY_NAMES.items()
-    for name in names.split()
+    name: (_numeric(getattr(np, name)), count) for count, names in _NUMPY_NAMES.items() for name in names.split()
 } | {"I": (lambda value: value, 1)}
 
 CONSTANTS = {"pi": np.pi, "e": np.e}

@@ -79,15 +79,11 @@ class Recipe:
         for each in self._inputs:
             name = names.find(each.name)
             if name in found:
-                raise InputError(
-                    f"the model needs both {listed([found[name], each.name])}, but {table.label} has one"
-                )
+                raise InputError(f"the model needs both {listed([found[name], each.name])}, but {table.label} has one")
             found[name] = each.name
         for renamed, name in table.repeats.items():
             if name in found and renamed not in found:
-                raise InputError(
-                    f"{table.label} has several columns named {quoted(name)}. Rename all but one"
-                )
+                raise InputError(f"{table.label} has several columns named {quoted(name)}. Rename all but one")
         return list(found)
 
     def to_json(self) -> dict[str, Any]:
@@ -102,8 +98,7 @@ class Recipe:
             ],
             "factors": [_factor_to_json(factor) for factor in self.factors],
             "terms": [
-                [{"factor": positions[factor], "reduced": reduced} for factor, reduced in term]
-                for term in self._terms
+                [{"factor": positions[factor], "reduced": reduced} for factor, reduced in term] for term in self._terms
             ],
         }
 

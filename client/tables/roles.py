@@ -71,9 +71,7 @@ def assign_roles(table: Table, spec: ModelSpec) -> Roles:
     used = set(roles.columns())
     for name, original in table.repeats.items():
         if name in used or original in used:
-            table.note(
-                f"{table.label} has several columns named {quoted(original)}. A later one is {quoted(name)}"
-            )
+            table.note(f"{table.label} has several columns named {quoted(original)}. A later one is {quoted(name)}")
     return roles
 
 

@@ -92,9 +92,7 @@ def _peek(stream: IO[bytes]) -> bytes:
     return start
 
 
-def _file_table(
-    file: IO[bytes], label: str, options: ReadOptions, expected: Sequence[str], stack: ExitStack
-) -> Table:
+def _file_table(file: IO[bytes], label: str, options: ReadOptions, expected: Sequence[str], stack: ExitStack) -> Table:
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
     content, start = file, _peek(file)

@@ -112,9 +112,7 @@ class Polynomial(Transform):
         return columns
 
     @staticmethod
-    def _recur(
-        x: Floats, a: Sequence[float], b: Sequence[float], top: int, out: Floats | None = None
-    ) -> Floats:
+    def _recur(x: Floats, a: Sequence[float], b: Sequence[float], top: int, out: Floats | None = None) -> Floats:
         previous, current = np.zeros(len(x)), np.ones(len(x)) / b[0]
         for k in range(top):
             previous, current = current, ((x - a[k]) * current - b[k] * previous) / b[k + 1]

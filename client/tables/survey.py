@@ -38,9 +38,7 @@ def settle_levels(rows: Rows, table: Table, exact: Set[str]) -> int:
     for name, count in counts.items():
         met = rows.scan.columns[name].levels.names
         tally = Counter({level: int(times) for level, times in zip(met, count, strict=True) if times})
-        spelling = (
-            {level: level for level in tally} if name in exact else _merge_spellings(tally, name, table)
-        )
+        spelling = {level: level for level in tally} if name in exact else _merge_spellings(tally, name, table)
         levels = ordered(set(spelling.values()), table.declared_levels.get(name, ()))
         codes = {level: code for code, level in enumerate(levels)}
         rows.coding[name] = (

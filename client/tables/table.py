@@ -59,9 +59,7 @@ class Table(ABC):
 
     def looks_blank(self, name: str) -> bool:
         position = self.names.index(name)
-        return bool(self.sample) and not any(
-            "".join(row[position : position + 1]).strip() for row in self.sample
-        )
+        return bool(self.sample) and not any("".join(row[position : position + 1]).strip() for row in self.sample)
 
     def cell(self, name: str, row: int) -> str:
         return f"{self.label}, row {row}, column {quoted(name)}"

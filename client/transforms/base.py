@@ -11,6 +11,7 @@ class Transform:
     """
 
     leak: str | None = None  # what a user who picks it must be told
+    rows_per_column = 2  # the fewest sampled rows that tell which columns are redundant
 
     def __init__(self, rows: int, stream: Keystream) -> None:
         self.rows = self.size = rows

@@ -28,9 +28,7 @@ def test_nist_floor_holds_under_many_keys(shared_data, monkeypatch, name, extend
     reference = nist.load(shared_data, name)
     for seed in range(10):
         blocks = min(8, len(reference.target))
-        network, key = simulation(
-            reference.features, reference.target, blocks, seed, intercept=reference.intercept
-        )
+        network, key = simulation(reference.features, reference.target, blocks, seed, intercept=reference.intercept)
         *_, job = network.random_quorums(Plan(quorum=-(-3 * blocks // 4)))
         assert job.state == "converged"
         assert nist.digits(key.decode(job.result()), reference.coefficients) >= nist.FLOORS[name]
@@ -54,9 +52,7 @@ def test_heavy_tailed_rows_take_at_most_30_rounds(scaled, hide):
 @pytest.mark.parametrize("extra", ["another plus 2", "constant", "zero"])
 def test_redundant_column_is_named_and_the_rest_are_right(cluster, extra, hide):
     a, b = problem()
-    column = {"another plus 2": a[:, 0] + 2, "constant": np.full(len(a), 0.1), "zero": np.zeros(len(a))}[
-        extra
-    ]
+    column = {"another plus 2": a[:, 0] + 2, "constant": np.full(len(a), 0.1), "zero": np.zeros(len(a))}[extra]
     with pytest.warns(OrthofitWarning, match="redundant: column 3"):
         solution = lstsq(np.insert(a, 3, column, axis=1), b, intercept=True, master=cluster, hide=hide)
     assert solution.dropped == [4]
@@ -98,19 +94,14 @@ def test_millisecond_timestamps_are_a_usable_feature(cluster):
 @pytest.mark.parametrize("size", [1e-150, 1e150])
 def test_extreme_magnitudes_lose_nothing(cluster, size):
     a, b = problem()
-    assert (
-        relative_error(lstsq(a * size, b / size, master=cluster).x * size**2, np.linalg.lstsq(a, b)[0])
-        < 1e-12
-    )
+    assert relative_error(lstsq(a * size, b / size, master=cluster).x * size**2, np.linalg.lstsq(a, b)[0]) < 1e-12
 
 
 def test_weights_ridge_and_several_targets_match_the_normal_equations(cluster):
     a, b = problem(30, 50)
     targets, weights = np.column_stack([b, b**2]), np.linspace(0, 3, 30)
     full = np.column_stack([np.ones(30), a])
-    expected = np.linalg.solve(
-        full.T * weights @ full + np.diag([0] + [2.5] * 50), full.T * weights @ targets
-    )
+    expected = np.linalg.solve(full.T * weights @ full + np.diag([0] + [2.5] * 50), full.T * weights @ targets)
     solution = lstsq(a, targets, weights=weights, ridge=2.5, intercept=True, master=cluster)
     np.testing.assert_allclose(solution.x, expected, rtol=1e-9)
 

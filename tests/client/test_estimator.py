@@ -27,9 +27,9 @@ def test_scikit_learns_own_check_passes(estimator, check):
 def test_weights_ridge_and_several_targets_match_scikit_learn(cluster, ridge, intercept):
     data = A + 5, np.column_stack([B, B**2]), np.linspace(0, 2, len(A))
     found = CodedRegressor(ridge=ridge, fit_intercept=intercept, master=cluster).fit(*data)
-    expected = (
-        Ridge(ridge, fit_intercept=intercept) if ridge else LinearRegression(fit_intercept=intercept)
-    ).fit(*data)
+    expected = (Ridge(ridge, fit_intercept=intercept) if ridge else LinearRegression(fit_intercept=intercept)).fit(
+        *data
+    )
     np.testing.assert_allclose(found.coef_, expected.coef_, rtol=1e-9)
     np.testing.assert_allclose(found.intercept_, expected.intercept_, rtol=1e-9)
 
@@ -42,9 +42,7 @@ def test_grid_search_over_a_pipeline_agrees_with_ridge_and_survives_pickling(clu
         search(CodedRegressor(master=cluster), "codedregressor__ridge"),
         search(Ridge(), "ridge__alpha"),
     )
-    np.testing.assert_allclose(
-        found.cv_results_["mean_test_score"], expected.cv_results_["mean_test_score"], rtol=1e-9
-    )
+    np.testing.assert_allclose(found.cv_results_["mean_test_score"], expected.cv_results_["mean_test_score"], rtol=1e-9)
     np.testing.assert_allclose(pickle.loads(pickle.dumps(found)).predict(A), expected.predict(A), rtol=1e-9)
 
 

@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -21,18 +22,22 @@ def _small_memory(monkeypatch):
 def test_single_one_reaches_every_row_and_comes_out_gaussian(rows):
     a = np.zeros((rows, 4))
     a[[0, 1, rows // 2, rows - 1], range(4)] = 1
-    scratch = mixing.mix_on_disk(array_problem(a, a[:, 0])[0], Keystream(0), silent)
+    scratch, transform = mixing.mix_rows(
+        replace(array_problem(a, a[:, 0])[0], in_memory=False), "mix", Keystream(0), silent
+    )
     mixed = scratch.read(slice(0, rows))[:, :4]
     scratch.close()
     np.testing.assert_allclose(mixed.T @ mixed, np.eye(4), atol=1e-13)
     assert mixed.all()
+    assert transform.count > 2
+    np.testing.assert_allclose(transform.transpose(mixed.copy()), a, atol=1e-13)
     assert max(abs(excess_kurtosis(column)) for column in mixed.T) < 0.5
 
 
 @pytest.mark.filterwarnings("ignore:dropped as redundant")
 @pytest.mark.parametrize("hide", ["all", "rows"])
 def test_fit_through_scratch_files_matches_statsmodels(cluster, tmp_path, monkeypatch, hide):
-    monkeypatch.setattr("orthofit.client.encoding.mix_in_memory", None)
+    monkeypatch.setattr(mixing, "mix_in_memory", None)
     a, b = problem(30_011, 5)
     np.save(tmp_path / "table.npy", np.column_stack([b, a, a[:, 0] - a[:, 1]]))
     found = fit(tmp_path / "table.npy", "x0", master=cluster, hide=hide, robust=True)

@@ -33,7 +33,7 @@ def spoilt(array, value):
 
 def test_public_names_are_exactly_these():
     assert set(orthofit.client.__all__) == {
-        *("CodedRegressor", "Fit", "LocalCluster", "Model", "Solution", "encode", "fit", "lstsq"),
+        *("CodedRegressor", "Fit", "LocalCluster", "Model", "Solution", "encode", "fit", "lstsq", "matmul"),
         *("InputError", "OrthofitError", "OrthofitWarning"),
     }
     assert all(getattr(orthofit.client, name) for name in orthofit.client.__all__)
@@ -91,10 +91,7 @@ def test_callers_arrays_are_never_written(rows, hide):
     "convert", [np.asfortranarray, np.ndarray.tolist, scipy.sparse.coo_array, scipy.sparse.csc_matrix]
 )
 def test_other_containers_give_the_same_answer(cluster, convert):
-    assert (
-        relative_error(lstsq(convert(A), B, master=cluster, blocks=np.int64(2), quorum=np.int64(2)).x, X)
-        < 1e-12
-    )
+    assert relative_error(lstsq(convert(A), B, master=cluster, blocks=np.int64(2), quorum=np.int64(2)).x, X) < 1e-12
 
 
 def test_float32_is_computed_in_float64(cluster):
@@ -112,9 +109,7 @@ def test_it_works_inside_a_running_event_loop():
 def test_it_works_from_a_script_with_no_main_guard(tmp_path):
     script = tmp_path / "script.py"
     script.write_text("from orthofit.client import lstsq\nprint(round(lstsq([[1], [2]], [3, 6]).x[0], 9))")
-    done = subprocess.run(
-        [sys.executable, script], capture_output=True, text=True, env=environment(), timeout=60
-    )
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, env=environment(), timeout=60)
     assert (done.stdout, done.stderr) == ("3.0\n", "")
 
 
@@ -136,9 +131,7 @@ def test_unreachable_master_is_named(monkeypatch):
 
 def test_job_with_no_workers_says_how_to_start_one_and_leaves_nothing(site, monkeypatch):
     monkeypatch.setattr(remote, "WORKER_WAIT_SECONDS", 0.5)
-    with pytest.raises(
-        OrthofitError, match=f"no worker has joined. Start one: orthofit worker --master {site.url}"
-    ):
+    with pytest.raises(OrthofitError, match=f"no worker has joined. Start one: orthofit worker --master {site.url}"):
         lstsq(A, B, **site.access)
     assert site.get("/v1/datasets") == []
 

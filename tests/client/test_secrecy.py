@@ -22,9 +22,7 @@ def test_master_receives_no_raw_value_name_or_key(site, tmp_path, monkeypatch, h
     a, b = problem(2000, 3)
     names = ["salary_of_staff", "blood_pressure", "secret_dose"]
     table, encodings, real = write_csv(tmp_path / "patients.csv", a, b, names), [], solving.encode_problem
-    monkeypatch.setattr(
-        solving, "encode_problem", lambda *args: encodings.append(real(*args)) or encodings[0]
-    )
+    monkeypatch.setattr(solving, "encode_problem", lambda *args: encodings.append(real(*args)) or encodings[0])
     with Proxy(site.port) as proxy:
         site.workers(2, "--verbose", url=proxy.url)
         result = fit(table, "y", master=proxy.url, token=OWNER_TOKEN, hide=hide)
@@ -36,9 +34,7 @@ def test_master_receives_no_raw_value_name_or_key(site, tmp_path, monkeypatch, h
     values = values[np.frexp(values)[0] % 0.5 != 0]  # zeros and powers of two are nobody's secret
     for form in ("<f8", ">f8"):
         assert not np.isin(values.astype(form).view("<u8"), words(received)).any()
-    assert not set(re.findall(rb"\d\.\d{6}", received)) & {
-        f"{abs(value):.9f}"[:8].encode() for value in values
-    }
+    assert not set(re.findall(rb"\d\.\d{6}", received)) & {f"{abs(value):.9f}"[:8].encode() for value in values}
     assert encodings[0].transform._stream._seed not in received
     for name in [*names, "patients"]:
         assert name.encode() not in received
@@ -85,11 +81,7 @@ def tamper(dimensions):
         head, body = response.split(b"\r\n\r\n", 1)
         message = wire.unpack(body)
         value = wire.array_field(message, "value")
-        return (
-            head
-            + b"\r\n\r\n"
-            + wire.pack({**message, "value": value * (1 + 1e-6 * (value.ndim == dimensions))})
-        )
+        return head + b"\r\n\r\n" + wire.pack({**message, "value": value * (1 + 1e-6 * (value.ndim == dimensions))})
 
     return rewrite
 

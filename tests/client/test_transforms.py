@@ -5,25 +5,20 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
+from orthofit.client import InputError, OrthofitWarning, encode, lstsq
 from orthofit.client.keystream import Keystream
-from orthofit.client.transforms import ORTHONORMAL, Mix
-from support.data import excess_kurtosis
+from orthofit.client.transforms import ORTHONORMAL, Mix, PanelMix
+from support.data import excess_kurtosis, problem
 
 
 def dense_mix(transform):
     """Each stage written out as P'·blockdiag(H)·D·P."""
     product = np.eye(transform.rows)
     for stage in map(transform.stage, range(transform.depth)):
-        groups = [
-            stage.matrices[group * len(stage.matrices) // stage.groups] for group in range(stage.groups)
-        ]
+        groups = [stage.matrices[group * len(stage.matrices) // stage.groups] for group in range(stage.groups)]
         permutation = np.eye(transform.rows)[stage.order]
         product = (
-            permutation.T
-            @ scipy.linalg.block_diag(*groups, stage.last)
-            @ np.diag(stage.signs)
-            @ permutation
-            @ product
+            permutation.T @ scipy.linalg.block_diag(*groups, stage.last) @ np.diag(stage.signs) @ permutation @ product
         )
     return product
 
@@ -40,9 +35,7 @@ def test_mix_equals_its_dense_matrix(rows):
 @given(st.sampled_from(sorted(ORTHONORMAL)), st.integers(1, 600), st.integers(1, 30), st.integers(0, 2**32))
 def test_every_transform_keeps_the_gram_matrix_and_can_be_undone(name, rows, width, seed):
     transform = ORTHONORMAL[name](rows, Keystream(seed))
-    data = np.pad(
-        np.random.default_rng(seed).standard_normal((rows, width)), ((0, transform.size - rows), (0, 0))
-    )
+    data = np.pad(np.random.default_rng(seed).standard_normal((rows, width)), ((0, transform.size - rows), (0, 0)))
     mixed = transform.apply(data.copy())
     np.testing.assert_allclose(mixed.T @ mixed, data.T @ data, atol=1e-10)
     np.testing.assert_allclose(transform.transpose(mixed), data, atol=1e-13)
@@ -71,3 +64,51 @@ def test_sample_is_distinct_and_in_range(population, data):
     count = data.draw(st.integers(1, population))
     chosen = Keystream(count).sample(population, count)
     assert len(set(chosen) & set(range(population))) == count
+
+
+@pytest.mark.parametrize("rows", [1, 2, 3, 33, 64, 100, 1025, 2048])
+@pytest.mark.parametrize("name", ["srht", "garbled"])
+def test_hadamard_transform_equals_its_dense_matrix(name, rows):
+    transform = ORTHONORMAL[name](rows, Keystream(rows))
+    assert rows <= transform.size < 2 * rows
+    dense = scipy.linalg.hadamard(transform.size) / transform.size**0.5 * transform.signs.T
+    dense = dense[transform.order] if name == "garbled" else dense
+    data = np.random.default_rng(0).standard_normal((transform.size, 70))
+    np.testing.assert_allclose(dense.T @ dense, np.eye(transform.size), atol=1e-13)
+    np.testing.assert_allclose(transform.apply(data.copy()), dense @ data, atol=1e-13)
+    np.testing.assert_allclose(transform.transpose(data.copy()), dense.T @ data, atol=1e-13)
+
+
+def test_mix_in_panels_equals_its_dense_matrix():
+    transform, dense = PanelMix(1001, Keystream(0), 1), np.eye(1001)
+    for second in (False, True):
+        for index in range(transform.count):
+            parts, mix = transform.panel(second, index)
+            dense[np.r_[tuple(parts)]] = dense_mix(mix) @ dense[np.r_[tuple(parts)]]
+    assert transform.count == 4
+    np.testing.assert_allclose(dense.T @ dense, np.eye(1001), atol=1e-13)
+    np.testing.assert_allclose(transform.apply(np.eye(1001)), dense, atol=1e-13)
+
+
+@pytest.mark.filterwarnings("ignore:the transform")
+@pytest.mark.parametrize("hide", ["all", "rows"])
+@pytest.mark.parametrize("name", ["haar", "srht", "garbled"])
+def test_every_transform_gives_the_exact_fit_even_with_single_one_columns(cluster, name, hide):
+    a, b = problem(700, 3)
+    a = np.column_stack([a, np.eye(700, 40)])
+    solution = lstsq(a, b, transform=name, hide=hide, master=cluster, blocks=4)
+    np.testing.assert_allclose(solution.x, np.linalg.lstsq(a, b)[0], atol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["srht", "garbled"])
+def test_leaky_transform_warns(name):
+    with pytest.warns(OrthofitWarning, match="gives the rows back"):
+        encode(*problem(50, 2), transform=name)
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("haar", "at most 4,096 rows"), ("gaussian", "one of"), ("none", "one of")]
+)
+def test_transform_that_cannot_serve_is_refused(name, cause):
+    with pytest.raises(InputError, match=cause):
+        encode(*problem(5000, 2), transform=name)

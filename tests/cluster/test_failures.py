@@ -160,9 +160,7 @@ def test_damaged_block_fails_its_own_data_set_until_it_is_sent_again(working_sit
     damaged, sound = (rest.upload(site, a, b, whitened=whitened) for _ in range(2))
     path = site.state / "datasets" / damaged / "2.block"
     content = path.read_bytes()
-    path.write_bytes(
-        content[:-9] if harm == "cut" else content[:99] + bytes([content[99] ^ 1]) + content[100:]
-    )
+    path.write_bytes(content[:-9] if harm == "cut" else content[:99] + bytes([content[99] ^ 1]) + content[100:])
     status = rest.finish(site, rest.start(site, damaged))
     assert (status["state"], f"block 2 of data set {damaged} is damaged" in status["reason"]) == (
         "failed",

@@ -17,9 +17,7 @@ def table(tmp_path):
     return write_csv(tmp_path / "sales.csv", *problem(500, 2), ["price", "size"])
 
 
-@pytest.mark.parametrize(
-    ("name", "target", "local"), [("diamonds", "price", True), ("randhie", "mdvis", False)]
-)
+@pytest.mark.parametrize(("name", "target", "local"), [("diamonds", "price", True), ("randhie", "mdvis", False)])
 def test_real_table_matches_statsmodels_below_a_full_quorum(shared_data, working_site, name, target, local):
     path = shared_data / "tables" / f"{name}.csv"
     done = (orthofit if local else working_site.run)(
@@ -102,9 +100,7 @@ def test_signal_leaves_no_process_and_no_file(table, tmp_path, number):
         "--max-rounds",
         "1000000",
     ]
-    with subprocess.Popen(
-        command, stderr=subprocess.PIPE, text=True, env=environment(TMPDIR=str(scratch))
-    ) as fit:
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=environment(TMPDIR=str(scratch))) as fit:
         assert "solving\n" in fit.stderr
         children = psutil.Process(fit.pid).children(recursive=True)
         assert len(children) == 3

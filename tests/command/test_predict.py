@@ -19,9 +19,7 @@ EXPECTED = smf.ols(FORMULA, FRAME).fit().fittedvalues
 @pytest.fixture(scope="module")
 def model(working_site, tmp_path_factory):
     path = tmp_path_factory.mktemp("model") / "model.json"
-    done = working_site.run(
-        "fit", "-", "--formula", FORMULA, "--output", path, input=FRAME.to_csv(index=False)
-    )
+    done = working_site.run("fit", "-", "--formula", FORMULA, "--output", path, input=FRAME.to_csv(index=False))
     assert done.returncode == 0, done.stderr
     return path
 

@@ -43,10 +43,7 @@ def test_owner_can_leave_between_steps_and_the_master_can_restart(site, encoded)
     )
     assert relative_error(list(found["coefficients"].values()), expected.params) < 1e-9
     assert (
-        relative_error(
-            [*found["std_errors"].values(), found["r_squared"]], [*expected.bse, expected.rsquared]
-        )
-        < 1e-9
+        relative_error([*found["std_errors"].values(), found["r_squared"]], [*expected.bse, expected.rsquared]) < 1e-9
     )
     assert site.get("/v1/datasets") == []
 
@@ -59,9 +56,7 @@ def test_key_is_private_and_never_overwritten(encoded):
     assert (done.returncode, "never overwritten" in done.stderr, key.read_bytes()) == (2, True, content)
 
 
-def test_key_refuses_the_result_of_another_data_set_and_its_own_has_ridge_right(
-    working_site, encoded, tmp_path
-):
+def test_key_refuses_the_result_of_another_data_set_and_its_own_has_ridge_right(working_site, encoded, tmp_path):
     _, blocks, key = encode(tmp_path, "other", "--hide", "rows", "--ridge", 500, "--no-intercept")
     job = working_site.run("submit", blocks).stdout.strip()
     done = working_site.run("result", job, "--key", encoded[1])
@@ -81,9 +76,7 @@ def test_cancelled_job_keeps_its_best_point(working_site, encoded):
     assert relative_error(list(found["coefficients"].values())[1:], np.linalg.lstsq(A, B)[0]) < 0.1
 
 
-def test_damaged_block_file_is_refused_and_a_second_submit_sends_only_what_is_missing(
-    site, encoded, tmp_path
-):
+def test_damaged_block_file_is_refused_and_a_second_submit_sends_only_what_is_missing(site, encoded, tmp_path):
     copy = shutil.copytree(encoded[0], tmp_path / "copy")
     sound = (copy / "7.block").read_bytes()
     (copy / "7.block").write_bytes(sound[:50] + bytes([sound[50] ^ 1]) + sound[51:])

@@ -26,9 +26,7 @@ def target(tmp_path_factory):
         assert "Traceback" not in site.logs()
 
 
-@pytest.mark.parametrize(
-    ("token", "choice"), [(OWNER_TOKEN, "--exclude-tag"), (WORKER_TOKEN, "--include-tag")]
-)
+@pytest.mark.parametrize(("token", "choice"), [(OWNER_TOKEN, "--exclude-tag"), (WORKER_TOKEN, "--include-tag")])
 def test_schemathesis_finds_no_server_error(tmp_path, token, choice):
     with Site(tmp_path, "--poll-timeout", 0.1) as site:
         rest.start(site, rest.upload(site, *problem(8, 2), id="0"), id="0")
@@ -70,9 +68,7 @@ def test_schemathesis_finds_no_server_error(tmp_path, token, choice):
 @settings(max_examples=120)
 @given(
     st.binary()
-    | messages(["job", "block", "round", "value"], job="job", block=0, round=1, value=VECTOR).map(
-        msgpack.packb
-    )
+    | messages(["job", "block", "round", "value"], job="job", block=0, round=1, value=VECTOR).map(msgpack.packb)
 )
 def test_generated_answers_get_no_server_error(target, body):
     headers = rest.register(target, f"worker{len(target.get('/v1/workers'))}")

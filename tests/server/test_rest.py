@@ -17,8 +17,7 @@ def test_one_upload_serves_jobs_side_by_side(working_site):
     site, dataset = working_site, rest.upload(working_site, A, np.column_stack([B, B**2]), targets=2)
     endless = rest.start(site, dataset, method="paper", max_rounds=10**6)
     jobs = [
-        rest.start(site, dataset, **options)
-        for options in ({}, {"target": 1}, {"kind": "gram"}, {"kind": "cross"})
+        rest.start(site, dataset, **options) for options in ({}, {"target": 1}, {"kind": "gram"}, {"kind": "cross"})
     ]
     targets = np.column_stack([B, B**2])
     for job, expected in zip(jobs, [*np.linalg.lstsq(A, targets)[0].T, A.T @ A, A.T @ targets], strict=True):
@@ -59,9 +58,7 @@ def test_bad_uploads_are_refused_and_change_nothing(working_site):
 
 
 def test_dependent_columns_fail_the_job_with_the_cause(working_site):
-    status = rest.finish(
-        working_site, rest.start(working_site, rest.upload(working_site, A[:, [0, 1, 1]], B))
-    )
+    status = rest.finish(working_site, rest.start(working_site, rest.upload(working_site, A[:, [0, 1, 1]], B)))
     assert (status["state"], "linearly dependent" in status["reason"]) == ("failed", True)
 
 
@@ -123,9 +120,7 @@ def test_oversized_body_is_refused_before_it_is_sent(working_site, path):
 def test_oversized_body_of_unstated_length_is_refused(working_site):
     body = (b" " * 2**16 for _ in range(20))
     assert (
-        working_site.http.post(
-            "/v1/jobs", content=body, headers={"content-type": "application/json"}
-        ).status_code
+        working_site.http.post("/v1/jobs", content=body, headers={"content-type": "application/json"}).status_code
         == 413
     )
 
@@ -139,9 +134,7 @@ def test_data_sets_past_a_limit_are_refused_up_front(tmp_path):
         first = create().json()["id"]
         assert "room for 360,000" in create().json()["detail"]
         assert "4 GiB" in create(rows=2**33).json()["detail"]
-        assert (
-            "columns: Input should be less than or equal to 10000" in create(columns=10_001).json()["detail"]
-        )
+        assert "columns: Input should be less than or equal to 10000" in create(columns=10_001).json()["detail"]
         assert "blocks: Input should be less than or equal to 16384" in create(blocks=20_000).json()["detail"]
         site.http.delete(f"/v1/datasets/{first}")
         assert create().status_code == 201

@@ -87,9 +87,7 @@ def test_backups_beat_a_quorum_when_two_workers_are_always_slow(network):
 
 
 def test_timeout_names_the_block_that_never_came(network):
-    job, _ = network.run(
-        Plan(quorum=6, backups=False, timeout=10), 8, lambda worker: 0.05 if worker else math.inf
-    )
+    job, _ = network.run(Plan(quorum=6, backups=False, timeout=10), 8, lambda worker: 0.05 if worker else math.inf)
     assert (job.state, job.missing()) == ("stopped", [0])
     assert network.error(job) < 0.05
 
@@ -102,16 +100,12 @@ def test_replicas_hide_a_hung_worker_without_any_backup(network):
 @pytest.mark.parametrize(("workers", "blocks"), [(1, 8), (3, 8), (100, 8), (100, 100)])
 def test_any_number_of_workers_serves_any_number_of_blocks(workers, blocks):
     network, key = simulation(A, B, blocks)
-    job, _ = network.run(
-        Plan(quorum=3 * blocks // 4), workers, lambda _: 0.02 + network.rng.exponential(0.03)
-    )
+    job, _ = network.run(Plan(quorum=3 * blocks // 4), workers, lambda _: 0.02 + network.rng.exponential(0.03))
     assert job.state == "converged"
     assert relative_error(key.decode(job.result()), X) < 1e-12
 
 
-@pytest.mark.parametrize(
-    ("rows", "columns", "blocks", "quorum"), [(60, 50, 30, 20), (9, 1, 8, 1), (400, 40, 100, 10)]
-)
+@pytest.mark.parametrize(("rows", "columns", "blocks", "quorum"), [(60, 50, 30, 20), (9, 1, 8, 1), (400, 40, 100, 10)])
 def test_blocks_with_fewer_rows_than_columns_converge(rows, columns, blocks, quorum):
     a, b = problem(rows, columns)
     network, key = simulation(a, b, blocks)

@@ -27,9 +27,7 @@ class Cluster(RuleBasedStateMachine):
     @initialize(quorum=st.integers(1, 4), replicas=st.integers(1, 2), deadline=st.sampled_from([None, 0.5]))
     def start(self, quorum, replicas, deadline):
         self.now, self.tasks, self.sent, self.liars, self.rounds = 0.0, {}, [], set(), 0
-        self.boot(
-            Job("job", "data", NETWORK.layout, Plan(quorum, replicas=replicas, deadline=deadline), 0.0), None
-        )
+        self.boot(Job("job", "data", NETWORK.layout, Plan(quorum, replicas=replicas, deadline=deadline), 0.0), None)
         self.join("a", 4)
 
     def boot(self, job, checkpoint):
@@ -87,8 +85,7 @@ class Cluster(RuleBasedStateMachine):
         if self.may_act(name) and (task := self.scheduler.orders(name, self.now).task):
             answer, heard = NETWORK.answer(task), list(self.job.heard)
             assert (
-                self.scheduler.answer(name, dataclasses.replace(answer, value=answer.value + 1), self.now)
-                == "rejected"
+                self.scheduler.answer(name, dataclasses.replace(answer, value=answer.value + 1), self.now) == "rejected"
             )
             assert self.job.heard == heard
             self.liars.add(name)
@@ -120,9 +117,9 @@ class Cluster(RuleBasedStateMachine):
     def the_books_agree(self):
         story = list(self.scheduler.log)
         held = {(worker.id, key) for worker in self.scheduler.workers.values() for key in worker.leases}
-        assert sorted(held) == sorted(
-            (w.id, key) for key, ws in self.scheduler.leases.holders.items() for w in ws
-        ), story
+        assert sorted(held) == sorted((w.id, key) for key, ws in self.scheduler.leases.holders.items() for w in ws), (
+            story
+        )
         for worker in self.scheduler.workers.values():
             assert worker.used == len(worker.leases) * BLOCK_BYTES <= worker.memory, story
             assert worker.state in ("prompt", "slow") or not worker.leases, story

@@ -26,6 +26,4 @@ class Liar(Worker):
         }[sys.argv[2]]
 
 
-run_until_signal(
-    Liar(WorkerSettings(sys.argv[1], read_token("worker"), name=f"liar-{sys.argv[2]}", threads=1))
-)
+run_until_signal(Liar(WorkerSettings(sys.argv[1], read_token("worker"), name=f"liar-{sys.argv[2]}", threads=1)))

@@ -36,9 +36,7 @@ def load(shared_data, name):
     r_squared = next(float(line.split()[1]) for line in lines[30:60] if "R-Squared" in line)
     data = np.loadtxt(lines[60:])
     intercept = not name.startswith("NoInt")
-    features = (
-        data[:, 1:] if name == "Longley" else data[:, 1:] ** np.arange(1, len(certified) + 1 - intercept)
-    )
+    features = data[:, 1:] if name == "Longley" else data[:, 1:] ** np.arange(1, len(certified) + 1 - intercept)
     return Reference(features, data[:, 0], intercept, certified[:, 0], certified[:, 1], r_squared)
 
 

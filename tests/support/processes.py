@@ -21,9 +21,7 @@ def environment(**extra):
 
 def orthofit(*arguments, env=None, **options):
     command = [COMMAND, *map(str, arguments)]
-    return subprocess.run(
-        command, capture_output=True, text=True, env=environment(**env or {}), timeout=120, **options
-    )
+    return subprocess.run(command, capture_output=True, text=True, env=environment(**env or {}), timeout=120, **options)
 
 
 def until(condition, seconds=60):
@@ -43,9 +41,7 @@ class Site:
         self.processes, self.port, self._arguments = [], 0, master_arguments
         self.start_master()
         headers = {"authorization": f"Bearer {OWNER_TOKEN}"}
-        self.http = httpx.Client(
-            base_url=self.url, headers=headers, timeout=60, verify=verify, trust_env=False
-        )
+        self.http = httpx.Client(base_url=self.url, headers=headers, timeout=60, verify=verify, trust_env=False)
 
     def spawn(self, *command, env=None):
         log = self.folder / f"process-{len(self.processes)}.log"
@@ -57,9 +53,7 @@ class Site:
         return process
 
     def start_master(self):
-        self.master = self.spawn(
-            COMMAND, "master", "--port", self.port, "--state", self.state, *self._arguments
-        )
+        self.master = self.spawn(COMMAND, "master", "--port", self.port, "--state", self.state, *self._arguments)
 
         def listening():
             assert self.master.poll() is None, self.master.log.read_text()
@@ -85,9 +79,7 @@ class Site:
 
     def wait_for_round(self, number):
         return until(
-            lambda: next(
-                (j for j in self.get("/v1/jobs") if j["state"] == "running" and j["rounds"] >= number), None
-            )
+            lambda: next((j for j in self.get("/v1/jobs") if j["state"] == "running" and j["rounds"] >= number), None)
         )
 
     def run(self, *arguments, **options):

@@ -7,9 +7,7 @@ from .processes import WORKER_TOKEN
 
 
 def put_block(site, dataset, block, rows, **options):
-    return site.http.put(
-        f"/v1/datasets/{dataset}/blocks/{block}", content=msgpack.packb(rows.tobytes()), **options
-    )
+    return site.http.put(f"/v1/datasets/{dataset}/blocks/{block}", content=msgpack.packb(rows.tobytes()), **options)
 
 
 def upload(site, a, b, blocks=4, **spec):

@@ -21,16 +21,13 @@ anything = st.recursive(
 near_arrays = st.fixed_dictionaries(
     {
         "shape": st.lists(st.sampled_from([0, 1, 2, -1, 2**39, 2**62, 1.5]), max_size=3) | scalars,
-        "data": st.sampled_from([0, 8, 16, 32]).flatmap(lambda size: st.binary(min_size=size, max_size=size))
-        | scalars,
+        "data": st.sampled_from([0, 8, 16, 32]).flatmap(lambda size: st.binary(min_size=size, max_size=size)) | scalars,
     }
 )
 
 
 def messages(names, **valid):
-    fields = {name: anything | near_arrays for name in names}
+    fields = dict.fromkeys(names, anything | near_arrays)
     spoilt = st.fixed_dictionaries({}, optional=fields).map(lambda changes: {**valid, **changes})
-    one_spoilt = st.tuples(st.sampled_from(names), anything | near_arrays).map(
-        lambda pair: {**valid, pair[0]: pair[1]}
-    )
+    one_spoilt = st.tuples(st.sampled_from(names), anything | near_arrays).map(lambda pair: {**valid, pair[0]: pair[1]})
     return spoilt | one_spoilt | anything

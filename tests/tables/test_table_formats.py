@@ -118,9 +118,7 @@ def test_years_can_be_column_names(tmp_path):
     assert Loaded(save(tmp_path, "Title\n2019,2020,2021\n1,2,3\n4,5,7\n"), "2021").names == ["2019", "2020"]
 
 
-@pytest.mark.parametrize(
-    "cell", ['5" pipe', '"two\nlines"', '"a,""b"""', "\0", "inf", "x" * 200_000], ids=len
-)
+@pytest.mark.parametrize("cell", ['5" pipe', '"two\nlines"', '"a,""b"""', "\0", "inf", "x" * 200_000], ids=len)
 def test_nothing_in_an_unused_column_matters(tmp_path, cell):
     text = each_line(lambda number, line: f"{line},{cell if number % 2 else 'note'}")
     assert_clean(Loaded(save(tmp_path, text), drop=("note",)))
@@ -188,9 +186,7 @@ def test_a_pipe_is_read_without_importing_the_heavy_libraries():
         "design = load_design('-', ModelSpec('y'));"
         "print(design.rows_used, {'pandas', 'scipy', 'formulaic'} & set(sys.modules))"
     )
-    done = subprocess.run(
-        [sys.executable, "-c", script], input=FORMS["gzip"], capture_output=True, check=True
-    )
+    done = subprocess.run([sys.executable, "-c", script], input=FORMS["gzip"], capture_output=True, check=True)
     assert done.stdout.strip() == b"4 set()"
 
 
@@ -322,9 +318,7 @@ def test_a_table_of_many_blocks_is_read_exactly_and_leaves_no_file(tmp_path, mon
     path = save(tmp_path, text.replace("\n", ending))
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     steps = []
-    with load_design(
-        path, ModelSpec("y", drop=("note",)), progress=lambda *step: steps.append(step)
-    ) as design:
+    with load_design(path, ModelSpec("y", drop=("note",)), progress=lambda *step: steps.append(step)) as design:
         assert os.listdir(tmp_path) == ["t.csv"]
         for _ in range(2):
             chunks = list(design.chunks())

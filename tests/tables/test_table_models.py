@@ -17,9 +17,7 @@ from orthofit.common.errors import InputError
 def frame():
     random = np.random.default_rng(0)
     numbers = {name: random.uniform(1, 9, 200) for name in ("x", "z", "unit price", "y")}
-    texts = {
-        name: random.choice(list(levels), 200) for name, levels in {"g": "abc", "h": "pq", "k": "uvw"}.items()
-    }
+    texts = {name: random.choice(list(levels), 200) for name, levels in {"g": "abc", "h": "pq", "k": "uvw"}.items()}
     return pd.DataFrame(numbers | texts | {"n": random.choice([2, 9, 10], 200)}).sort_values("x")
 
 

@@ -1,0 +1,63 @@
+"""`sketch` and `experiment`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..common.errors import InputError
+from . import arguments, display
+from . import flags as f
+
+
+def sketch(
+    context: typer.Context,
+    table: f.Table,
+    rows: Annotated[int, f.flag("Rows to keep.", "R")],
+    output: Annotated[Path, f.flag("The Parquet file to write.", "FILE")],
+    target: f.Target = None,
+    features: f.Features = None,
+    drop: f.Drop = None,
+    formula: f.Formula = None,
+    no_intercept: f.NoIntercept = False,
+    weights: f.Weights = None,
+    transform: f.Transform = "mix",
+    seed: f.Seed = None,
+    na: f.Na = None,
+    categorical: f.Categorical = None,
+    delimiter: f.Delimiter = None,
+    decimal: f.Decimal = None,
+    encoding: f.Encoding = None,
+    sheet: f.Sheet = None,
+    date_order: f.DateOrder = None,
+    header_row: f.HeaderRow = None,
+) -> None:
+    """Shrink a table to R rows that give nearly the same fit."""
+    from ..client.encoding import warn_of_weak_choices
+    from ..client.reading import read_design
+    from ..client.shrinking import write_sketch
+
+    options, (spec, reading) = arguments.solve_options(context.params), arguments.table_options(context.params)
+    if output.suffix.lower() != ".parquet":
+        raise InputError(f"a sketch is a Parquet file, so --output must end in .parquet, unlike {output}")
+    display.check_output(output, table)
+    warn_of_weak_choices(options)
+    with display.progress_display() as progress, read_design(table, spec, reading, progress) as design:
+        write_sketch(design, rows, options, output, progress)
+    command = shlex.join(["orthofit", "fit", str(output), f"--target={design.target}", "--no-intercept"])
+    display.say(f"wrote {rows:,} rows in place of {design.rows_used:,}. Solve them with: {command}")
+
+
+def experiment(
+    output: Annotated[Path, f.flag("The folder for the figures. Default: figures.", "DIR")] = Path("figures"),
+    runs: Annotated[int, f.flag("Simulated runs to average; half as many are timed. Default: 6.", "N")] = 6,
+    seconds: Annotated[float, f.flag("The length of a timed run. Default: 5.", "S")] = 5.0,
+) -> None:
+    """Reproduce the paper's figures, as PNG and CSV."""
+    if not (1 <= runs <= 1000 and 0.5 <= seconds <= 600):
+        raise InputError("--runs must be from 1 to 1000, and --seconds from 0.5 to 600")
+    from ..experiments.figures import write_figures
+
+    write_figures(output, runs, seconds, display.say)
+    display.say(f"wrote four figures to {output}")

@@ -1,0 +1,77 @@
+"""Error against time, on a real master and eight worker processes with random delays."""
+
+import json
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..client import LocalCluster, remote
+from ..client.arrays import array_problem
+from ..client.connection import connect
+from ..client.encoding import encode_problem
+from ..client.options import Options
+from .descent import EXACT, Record
+from .problems import make_problem
+
+WORKERS, MEAN_DELAY = 8, 0.05
+
+_PLAIN = {"method": "paper", "backups": False, "max_rounds": 10_000, "step": 0.8}
+# Blocks and job fields. Fractional repetition with one straggler puts each pair of blocks on two workers,
+# and needs one answer per pair: that is four blocks of twice the size, with two replicas.
+METHODS: dict[str, tuple[int, dict[str, Any]]] = {
+    "wait for all": (8, {**_PLAIN, "quorum": 8}),
+    "gradient coding": (4, {**_PLAIN, "quorum": 4, "replicas": 2}),
+    "paper": (8, {**_PLAIN, "quorum": 6}),
+    EXACT: (8, {"quorum": 6}),
+}
+
+
+class _DelayedCluster(LocalCluster):
+    def __init__(self, notes: str) -> None:
+        self._notes = notes
+        super().__init__(WORKERS, delays=[MEAN_DELAY] * WORKERS)
+
+    def _start(self, package: str, arguments: list[object], *descriptors: int, **variables: str) -> None:
+        module = "experiments.straggler" if package == "worker" else package
+        super()._start(module, arguments, *descriptors, ORTHOFIT_NOTES=self._notes, **variables)
+
+
+def run_wall_clock(runs: int, seconds: float, report: Callable[[str], None]) -> list[Record]:
+    """Every method gets the same masked data, so that they differ only in how they use the workers."""
+    records: list[Record] = []
+    with tempfile.TemporaryDirectory() as notes, _DelayedCluster(notes) as cluster, connect(cluster) as connection:
+        while len(connection.json("GET", "/workers")) < WORKERS:
+            cluster._check()
+            time.sleep(0.1)
+        for run in range(runs):
+            report(f"timed run {run + 1} of {runs}")
+            data = make_problem("t-distributed", np.random.default_rng(run))
+            problem, solution = (
+                array_problem(data[:, :-1], data[:, -1])[0],
+                np.linalg.lstsq(data[:, :-1], data[:, -1])[0],
+            )
+            for method, (blocks, fields) in METHODS.items():
+                encoding = encode_problem(problem, Options(blocks=blocks, seed=run))
+                with remote.uploaded(connection, encoding.blocks) as dataset:
+                    start, job = time.time(), remote.start_job(connection, dataset, {**fields, "timeout": seconds})
+                    remote.wait_for(connection, job)
+                time.sleep(10 * MEAN_DELAY)  # for the last answers to come in
+                for round, (at, point) in _points(Path(notes), job).items():
+                    error = float(np.linalg.norm(encoding.key.decode(point) - solution))
+                    records.append(
+                        {"method": method, "run": run, "round": round, "seconds": at - start, "error": error}
+                    )
+    return records
+
+
+def _points(notes: Path, job: str) -> dict[int, tuple[float, list[float]]]:
+    """Each round's point, with the time when a worker first had it."""
+    lines = [json.loads(line) for path in notes.iterdir() for line in path.read_text().splitlines()]
+    points: dict[int, tuple[float, list[float]]] = {}
+    for _, round, at, point in sorted(line for line in lines if line[0] == job):
+        points.setdefault(round, (at, point))
+    return points

@@ -63,6 +63,7 @@ def worker(
     memory: Annotated[str | None, f.flag("Room for blocks. Default: 60% of the memory.", "SIZE", env="MEMORY")] = None,
     threads: Annotated[int | None, f.flag("Default: the cores that it may use.", "N", env="THREADS")] = None,
     delay: Annotated[float, f.flag("Wait before each answer, for experiments.", "SECONDS", env="DELAY")] = 0.0,
+    dask: Annotated[str | None, f.flag("Run a worker on every worker of this Dask cluster.", "SCHEDULER")] = None,
     verbose: f.Verbose = False,
     log_json: f.LogJson = False,
 ) -> None:
@@ -78,4 +79,9 @@ def worker(
     if name is not None and not 1 <= len(name) <= 100:
         raise InputError("--name must have from 1 to 100 characters")
     settings = WorkerSettings(master, read_token("worker"), ca, name, f.size(memory, "--memory"), threads, delay)
-    run_until_signal(Worker(settings))
+    if dask is None:
+        run_until_signal(Worker(settings))
+    else:
+        from ..worker.on_dask import run_on_dask
+
+        run_on_dask(dask, settings)

@@ -109,7 +109,8 @@ def mix_and_sketch(problem: Problem, options: Options, progress: Progress) -> Mi
 
 def inverse_scales(norms: Array) -> Array:
     """Powers of two, so that scaling is exact."""
-    return np.ldexp(1.0, -np.frexp(norms)[1].clip(-1000))
+    scales: Array = np.ldexp(1.0, -np.frexp(norms)[1].clip(-1000))
+    return scales
 
 
 def encode_problem(problem: Problem, options: Options, progress: Progress = silent) -> Encoding:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ..common.blocks import Array
 from ..common.errors import InputError, OrthofitError
@@ -50,7 +51,7 @@ def _observe(problem: Problem, subject: Subject) -> tuple[Observations, float]:
 def _linear(problem: Problem, x: Array) -> Array:
     """The linear predictor of the user's coefficients, on the raw rows."""
     first = int(problem.intercept)
-    return np.concatenate([features @ x[first:] for features, _, _ in problem.chunks()]) + x[:first].sum()
+    return np.concatenate([features @ x[first:] + x[:first].sum() for features, _, _ in problem.chunks()])
 
 
 def fit_glm(
@@ -78,7 +79,8 @@ def fit_glm(
     ):
         matrix = EncodedMatrix(encoding, connection, dataset, options)
         search = Search(matrix, seen, level, options, progress)
-        search.run()
+        with threadpool_limits(1):  # for vectors, BLAS's idle threads only spin on cores that workers need
+            search.run()
     standard = matrix.coefficients(search.point)
     standard[0] += level
     x, dropped = unshift(encoding.key, standard), dropped_columns(encoding.key)

@@ -106,7 +106,7 @@ class Search:
             while self._error > self.tol:
                 before = self._error
                 settings = {
-                    "gtol": self.tol / self._matrix.columns**0.5,
+                    "gtol": max(self.tol, 1e-6 * min(before, 1)) / self._matrix.columns**0.5,
                     "ftol": 0,
                     "maxcor": 30,
                     "maxfun": 10**7,

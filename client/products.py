@@ -26,7 +26,9 @@ class _Mask:
         self._side, self._scales = side, inverse_scales(sketch.norms[side])
         self.factor, self._rotation = np.diag(1 / self._scales), None
         if stream and len(self._scales):
-            self._triangle = np.linalg.qr(sketch.triangle[:, side] * (sketch.units[side] * self._scales), "r")
+            self._triangle = np.asarray(
+                np.linalg.qr(sketch.triangle[:, side] * (sketch.units[side] * self._scales), "r")
+            )
             # A redundant column leaves rounding errors, or nothing. Either way the solve below is stable.
             diagonal = self._triangle.diagonal()
             np.fill_diagonal(self._triangle, np.where(abs(diagonal) < 1e-16, 1e-16, diagonal))

@@ -45,9 +45,8 @@ def read_design(table: Any, spec: ModelSpec, options: ReadOptions, progress: Pro
         warn(note)
     if design.rows_dropped:
         counts = ", ".join(f'{count:,} in "{name}"' for name, count in design.missing_by_column.items() if count)
-        warn(
-            f"dropped {design.rows_dropped:,} of {design.rows_dropped + design.rows_used:,} rows for missing values: {counts}."
-        )
+        total = design.rows_dropped + design.rows_used
+        warn(f"dropped {design.rows_dropped:,} of {total:,} rows for missing values: {counts}.")
     return design
 
 

@@ -49,7 +49,7 @@ def sketch(
     mixer = transforms[transform](len(matrix), stream.branch("rows"))
     mixed = mixer.apply(np.ascontiguousarray(np.pad(matrix, ((0, mixer.size - len(matrix)), (0, 0)))))
     chances = block_leverage_scores(mixed, blocks) if sampling == "leverage" else None
-    layout = Layout(*mixed.shape, 0, blocks)
+    layout = Layout(len(mixed), mixed.shape[1], 0, blocks)
     chosen, weights = choose_blocks(blocks, quorum, replace, chances, stream.branch("blocks"))
     return np.vstack([weight * mixed[layout.span(block)] for block, weight in zip(chosen, weights, strict=True)])
 

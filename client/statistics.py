@@ -42,7 +42,7 @@ def inverse_root(key: Key, gram: Array) -> Array | None:
 
 def row_norms(key: Key, root: Array) -> Array:
     """The standard errors of the user's coefficients, from a root of the standard ones' covariance."""
-    return np.sqrt((unshift(key, root.astype(np.longdouble)) ** 2).sum(axis=1)).astype(np.float64)
+    return np.asarray(np.linalg.norm(unshift(key, root.astype(np.longdouble)), axis=1), np.float64)
 
 
 def total_squares(totals: Totals, centred: bool) -> float:

@@ -104,5 +104,5 @@ def _identity(
     assert probe.row_secret is not None
     assert probe.row_image is not None
     if kind == "forward":
-        return abs(probe.row_secret @ value - probe.row_image @ operand), 4 * probe.squares**0.5 * length
-    return abs(v @ value - probe.forward_image @ operand), spread * probe.squares**0.5 * length
+        return float(abs(probe.row_secret @ value - probe.row_image @ operand)), 4 * probe.squares**0.5 * length
+    return float(abs(v @ value - probe.forward_image @ operand)), spread * probe.squares**0.5 * length

@@ -53,12 +53,12 @@ def _errors(network: Simulation, plan: Plan, solution: Array, decode: Callable[[
         np.inf if (point := job.result()) is None else np.linalg.norm(decode(point) - solution)
         for job in network.random_quorums(plan)
     ]
-    return np.pad(errors, (0, ROUNDS - len(errors)), "edge")
+    return np.pad(np.array(errors, np.float64), (0, ROUNDS - len(errors)), "edge")
 
 
 def _trials(data: Array, encoded: dict[str, Array], seed: int) -> Iterator[tuple[str, int, Array]]:
     a, b, rng = data[:, :-1], data[:, -1], np.random.default_rng(seed)
-    solution, norm = np.linalg.lstsq(a, b)[0], float(np.linalg.norm(a, 2))
+    solution, norm = np.asarray(np.linalg.lstsq(a, b)[0], np.float64), float(np.linalg.norm(a, 2))
     for name, rows in {**encoded, STEEPEST: data}.items():
         network = _Precomputed(rows, rng)
         network.geometry = Geometry(network.layout, len(rows), norm=norm)  # the same ξ for every method

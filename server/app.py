@@ -15,6 +15,7 @@ from .access import Gate, error_response
 from .master import Master
 from .openapi import describe_access
 from .owner_routes import dataset_routes, job_routes
+from .pages import add_pages
 from .schemas import Health
 from .worker_routes import worker_routes
 
@@ -62,6 +63,8 @@ def create_app(master: Master) -> FastAPI:
     async def metrics() -> Response:
         """Totals in Prometheus's text format."""
         return Response(master.metrics.render(), media_type=CONTENT_TYPE_LATEST)
+
+    add_pages(app, master.settings.owner_token is not None)
 
     @app.exception_handler(OrthofitError)
     async def refuse(request: Request, error: OrthofitError) -> Response:

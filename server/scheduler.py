@@ -137,7 +137,7 @@ class Scheduler:
         keys = list(worker.leases)
         if worker.state == "prompt":
             keys += sorted(key for key in self.leases.homeless if key not in worker.leases)
-        options = []
+        options: list[tuple[bool, float, int, int, Job, BlockKey]] = []
         for job in self.jobs.values():
             if job.rule is None or (len(keys) > 1 and self._about_to_close(job, worker, now)):
                 continue

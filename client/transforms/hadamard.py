@@ -15,7 +15,7 @@ _TILE_BYTES = 2**18
 
 @functools.cache
 def _sylvester(bits: int) -> Array:
-    return np.ones((1, 1)) if bits == 0 else np.kron([[1.0, 1.0], [1.0, -1.0]], _sylvester(bits - 1))
+    return np.asarray(np.kron([[1, 1], [1, -1]], _sylvester(bits - 1)) if bits else [[1]], np.float64)
 
 
 def hadamard(data: Array) -> Array:

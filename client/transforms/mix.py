@@ -33,7 +33,7 @@ class Stage:
 
     @property
     def groups(self) -> int:
-        return (len(self.order) - len(self.last)) // self.matrices.shape[-1]
+        return (len(self.order) - len(self.last)) // int(self.matrices.shape[-1])
 
     def run(self, data: Array, transpose: bool) -> None:
         size, groups = self.matrices.shape[-1], self.groups

@@ -89,7 +89,7 @@ def tamper(dimensions):
 def test_owner_catches_a_master_that_lies_about_the_point(working_site):
     with (
         Proxy(working_site.port, rewrite=tamper(1)) as proxy,
-        pytest.raises(OrthofitError, match="off by .* raw data"),
+        pytest.raises(OrthofitError, match=r"off by .* raw data"),
     ):
         lstsq(*problem(), master=proxy.url, token=OWNER_TOKEN)
 

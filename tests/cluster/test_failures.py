@@ -147,7 +147,7 @@ def test_block_that_fits_no_worker_is_explained(site, monkeypatch):
 def test_timeout_gives_the_best_point_and_the_missing_blocks(site):
     site.workers(1, "--delay", 100)
     site.workers(1)
-    with pytest.warns(OrthofitWarning, match="timeout of 2 s ran out.*Blocks missing at the end: 0, 2"):
+    with pytest.warns(OrthofitWarning, match=r"timeout of 2 s ran out.*Blocks missing at the end: 0, 2"):
         solution = lstsq(A, B, blocks=4, quorum=4, deadline=0.02, backups=False, timeout=2, **site.access)
     assert not solution.converged
     assert relative_error(solution.x, X) < 0.05
@@ -179,7 +179,7 @@ def test_disk_that_refuses_a_block_fails_that_upload_alone(site):
 
     site.workers(1)
     resource.prlimit(site.master.pid, resource.RLIMIT_FSIZE, (2**21, 2**21))
-    with pytest.raises(OrthofitError, match="the master cannot store block 0 .*File too large"):
+    with pytest.raises(OrthofitError, match=r"the master cannot store block 0 .*File too large"):
         lstsq(*problem(40_000), blocks=1, master=site.url, token=OWNER_TOKEN)
     assert list(site.state.glob("datasets/*")) == []
     assert relative_error(lstsq(A, B, **site.access).x, X) < 1e-9

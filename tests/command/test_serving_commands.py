@@ -58,7 +58,7 @@ def test_tls_works_with_the_authority_named_and_is_refused_without(tmp_path):
         doubter = site.spawn(COMMAND, "worker", "--master", site.url)
         site.workers(1, "--ca", ca)
         assert relative_error(lstsq(a, b, ca=ca, **site.access).x, np.linalg.lstsq(a, b)[0]) < 1e-12
-        with pytest.raises(OrthofitError, match="certificate .* is not trusted"):
+        with pytest.raises(OrthofitError, match=r"certificate .* is not trusted"):
             lstsq(a, b, **site.access)
         assert doubter.wait(30) == 1
         assert "--ca FILE" in doubter.log.read_text()

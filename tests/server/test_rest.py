@@ -112,8 +112,8 @@ def test_worker_cannot_fetch_or_answer_for_another(site):
 @pytest.mark.parametrize("path", ["/v1/jobs", "/v1/products"])
 def test_oversized_body_is_refused_before_it_is_sent(working_site, path):
     with socket.create_connection(("127.0.0.1", working_site.port), timeout=10) as connection:
-        head = f"POST {path} HTTP/1.1\r\nhost: x\r\nauthorization: Bearer {OWNER_TOKEN}\r\ncontent-length: {10**10}\r\n\r\n"
-        connection.sendall(head.encode())
+        head = f"POST {path} HTTP/1.1\r\nhost: x\r\nauthorization: Bearer {OWNER_TOKEN}\r\n"
+        connection.sendall(f"{head}content-length: {10**10}\r\n\r\n".encode())
         assert connection.recv(100).startswith(b"HTTP/1.1 413")
 
 

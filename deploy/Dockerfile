@@ -1,0 +1,26 @@
+# From the repository's root: docker build -f deploy/Dockerfile -t orthofit:0.1.0 .
+
+FROM python:3.11.13-bookworm AS build
+WORKDIR /srv/source
+COPY requirements.txt ./
+RUN python -m venv /srv/orthofit && /srv/orthofit/bin/pip install --no-cache-dir -r requirements.txt
+COPY pyproject.toml README.md ./
+COPY cli cli
+COPY client client
+COPY common common
+COPY experiments experiments
+COPY server server
+COPY worker worker
+RUN /srv/orthofit/bin/pip install --no-cache-dir --no-deps .
+
+FROM python:3.11.13-slim-bookworm
+COPY --from=build /srv/orthofit /srv/orthofit
+RUN install -d -m 700 -o 10001 -g 10001 /srv/state
+ENV PATH=/srv/orthofit/bin:$PATH
+USER 10001:10001
+EXPOSE 8700
+# For the master. Turn it off for a worker, which listens nowhere.
+HEALTHCHECK --interval=10s --timeout=5s --start-period=15s \
+    CMD ["python", "-c", "import urllib.request as r; r.urlopen('http://127.0.0.1:8700/healthz', timeout=4)"]
+ENTRYPOINT ["orthofit"]
+CMD ["master", "--host", "0.0.0.0", "--state", "/srv/state"]

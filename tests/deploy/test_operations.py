@@ -1,0 +1,77 @@
+"""Metrics, logs, signals and container limits."""
+
+import json
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from orthofit.common import process
+from support import rest
+from support.data import problem
+from support.processes import Site, until
+
+A, B = problem(800, 3)
+
+
+def test_metrics_agree_with_the_jobs_status(site):
+    site.workers(1, "--delay", 100)
+    site.workers(2)
+    status = rest.finish(site, rest.start(site, rest.upload(site, A, B, blocks=6)))
+    families = text_string_to_metric_families(site.http.get("/metrics").text)
+    found = {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
+    assert found["orthofit_rounds_total",] == found["orthofit_round_seconds_count",] == status["rounds"] > 5
+    assert found["orthofit_round_seconds_sum",] == pytest.approx(status["seconds"], rel=0.2)
+    assert found["orthofit_backups_total",] == status["backups"] >= 2
+    for outcome in ("used", "late", "duplicate", "rejected"):
+        assert found["orthofit_answers_total", outcome] == status["answers"].get(outcome, 0)
+    assert found["orthofit_workers", "prompt"] + found["orthofit_workers", "slow"] == 3
+    assert found["orthofit_stored_bytes",] == A.nbytes + B.nbytes
+
+
+def test_terminated_worker_hands_its_leases_back_in_the_middle_of_a_task(site):
+    (worker,) = site.workers(1, "--delay", 100)
+    rest.start(site, rest.upload(site, A, B))
+    until(lambda: site.get("/v1/workers")[0]["blocks"] == 4)
+    worker.terminate()
+    assert worker.wait(10) == 0
+    assert site.get("/v1/workers") == []
+
+
+def test_terminated_master_ends_long_polls_and_saves_its_round(tmp_path):
+    with Site(tmp_path, "--poll-timeout", 600) as site:
+        site.workers(2)  # one block, so the second sits in a poll
+        job = rest.start(site, rest.upload(site, A, B, blocks=1), method="paper", step=1e-6, max_rounds=10**6)
+        reached = site.wait_for_round(5)["rounds"]
+        site.master.terminate()
+        assert site.master.wait(10) == 0
+        assert site.master.log.read_text().count("\n") == 1  # no complaint about requests that had to be cut off
+        for worker in site.processes[1:]:
+            worker.kill()
+        site.start_master()
+        assert site.get(f"/v1/jobs/{job}")["rounds"] >= reached
+
+
+def test_logs_are_quiet_by_default_and_json_on_request(site):
+    (worker,) = site.workers(1, "--log-json", "--name", 'two\n"lines"')
+    rest.result(site, rest.start(site, rest.upload(site, A, B)))
+    assert len(site.master.log.read_text().splitlines()) == 1
+    (line,) = worker.log.read_text().splitlines()
+    assert 'two\n"lines"' in json.loads(line)["message"]
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"cpu.max": "50000 100000", "memory.max": "1000000"},
+        {"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000", "memory/memory.limit_in_bytes": "1000000"},
+    ],
+    ids=["cgroup v2", "cgroup v1"],
+)
+def test_container_limits_bound_threads_and_memory(tmp_path, files):
+    (tmp_path / "cpu.max").write_text("max 100000")
+    (tmp_path / "memory.max").write_text("max")
+    assert process.usable_memory(tmp_path) > 10**8
+    for name, content in files.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(content)
+    assert (process.usable_cores(tmp_path), process.usable_memory(tmp_path)) == (1, 1_000_000)

@@ -1,0 +1,63 @@
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from support import rest
+from support.data import problem
+from support.processes import OWNER_TOKEN
+from support.system import program
+
+NAME = "<script>alert(1)</script>"
+
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture
+def page(site):
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program("chromium"), args=["--disable-quic"])
+        page = browser.new_page(viewport={"width": 1200, "height": 800})
+        page.problems = []
+        page.on("console", lambda message: message.type == "error" and page.problems.append(message.text))
+        page.on("pageerror", lambda error: page.problems.append(str(error)))
+        page.on("dialog", lambda dialog: page.problems.append(dialog.message))
+        page.on("request", lambda r: r.url.startswith((site.url, "data:")) or page.problems.append(r.url))
+        yield page
+        browser.close()
+
+
+def sign_in(page, token):
+    page.get_by_label("Owner token").fill(token)
+    page.get_by_role("button", name="Show the jobs").click()
+
+
+def test_page_follows_a_job_with_a_slow_worker_to_convergence(site, page, tmp_path):
+    page.goto(site.url)
+    sign_in(page, OWNER_TOKEN)
+    expect(page.locator("#no-workers")).to_contain_text(f"orthofit worker --master {site.url}")
+    expect(page.locator("#no-workers")).to_be_visible()
+    site.workers(1, "--delay", 1.5, "--name", NAME)
+    site.workers(3, "--delay", 0.06)
+    rest.start(site, rest.upload(site, *problem(), blocks=8))
+    expect(page.locator("#job-state")).to_have_text("running")
+    expect(page.locator("#workers tr", has_text=NAME)).to_contain_text("slow")
+    expect(page.locator("#job-state")).to_have_text("converged")
+    expect(page.locator("#no-workers")).to_be_hidden()
+    heights = [float(point.split(",")[1]) for point in page.locator(".curve").get_attribute("points").split()]
+    assert heights[-1] > heights[0] + 100
+    assert page.locator("#blocks .backup").get_attribute("d")
+    for width in (1200, 360):
+        page.set_viewport_size({"width": width, "height": 800})
+        page.wait_for_timeout(700)
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        page.screenshot(path=tmp_path / f"status-{width}.png", full_page=True)
+    assert page.problems == []
+
+
+def test_api_page_works_offline_and_a_wrong_token_is_asked_for_again(site, page):
+    page.goto(f"{site.url}/docs")
+    expect(page.get_by_text("/v1/workers", exact=True)).to_be_visible()
+    assert page.problems == []
+    page.goto(site.url)
+    sign_in(page, "guess")
+    expect(page.get_by_role("alert")).to_have_text("That is not the owner token.")
+    expect(page.get_by_label("Owner token")).to_be_visible()

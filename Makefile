@@ -7,7 +7,7 @@ PACKAGES := cli client common experiments server worker
 
 setup: $(VENV)/installed
 
-$(VENV)/installed: pyproject.toml requirements.txt requirements-dev.txt
+$(VENV)/installed: pyproject.toml requirements.txt requirements-dev.txt common/_kernels.c
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet -r requirements.txt -r requirements-dev.txt
 	$(BIN)/pip install --quiet --no-deps --editable .

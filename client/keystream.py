@@ -36,7 +36,8 @@ class Keystream:
         return ((self._words(count) >> np.uint64(11)) + 1.0) * 2.0**-53
 
     def signs(self, count: int) -> Array:
-        return 1.0 - 2.0 * np.unpackbits(np.frombuffer(self._bytes(-(-count // 8)), np.uint8), count=count)
+        bits = np.unpackbits(np.frombuffer(self._bytes(-(-count // 8)), np.uint8), count=count)
+        return (1 - 2 * bits.view(np.int8)).astype(np.float64)
 
     def permutation(self, count: int) -> Indices:
         # Sorting words that carry their index in the low bits is several times faster than argsort.
@@ -65,4 +66,4 @@ class Keystream:
         q, r = np.linalg.qr(self.normal(count, size, size))
         # QR's own choice of signs would bias the result.
         matrices: Array = q * np.where(np.diagonal(r, axis1=1, axis2=2) < 0, -1.0, 1.0)[:, None, :]
-        return matrices
+        return np.ascontiguousarray(matrices)

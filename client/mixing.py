@@ -42,7 +42,7 @@ class Rows:
             self._write(span, changed)
             progress(span.stop / self.count)
 
-        in_threads(work, spans(self.count, 8 * self.width, max(2**20, 2**13 * self.width)))
+        in_threads(work, spans(self.count, 8 * self.width, max(2**21, 2**14 * self.width)))
 
     def _write(self, span: slice, rows: Array) -> None:
         self._data[span, : rows.shape[1]] = rows

@@ -2,9 +2,8 @@
 
 import functools
 import threading
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import chain, islice
 from typing import Any, TypeVar
@@ -34,20 +33,33 @@ def _single_threaded_blas() -> Iterator[None]:
                 limit.restore_original_limits()
 
 
-def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`work` on each item, in order. Items are drawn only a little ahead, so they may be large."""
+def in_threads(work: Callable[[Item], Result], items: Iterable[Item], worthwhile: bool = True) -> list[Result]:
+    """`work` on each item, with the results in order. An item is drawn only when a thread is free for it."""
     rest = iter(items)
     first = list(islice(rest, 2))
-    if len(first) < 2:
-        return [work(item) for item in first]
-    threads, results = min(usable_cores(), 8), []
-    pending: deque[Future[Result]] = deque()
+    if len(first) < 2 or not worthwhile:
+        return [work(item) for item in chain(first, rest)]
+    queue, drawing, stop = enumerate(chain(first, rest)), threading.Lock(), threading.Event()
+    results: dict[int, Result] = {}
+
+    def serve() -> None:
+        try:
+            while not stop.is_set():
+                with drawing:
+                    numbered = next(queue, None)
+                if numbered is None:
+                    return
+                results[numbered[0]] = work(numbered[1])
+        finally:
+            stop.set()
+
+    threads = min(usable_cores(), 8)
     with _single_threaded_blas(), ThreadPoolExecutor(threads) as pool:
-        for item in chain(first, rest):
-            pending.append(pool.submit(work, item))
-            if len(pending) > threads + 1:
-                results.append(pending.popleft().result())
-        return results + [future.result() for future in pending]
+        helpers = [pool.submit(serve) for _ in range(threads - 1)]
+        serve()
+        for helper in helpers:
+            helper.result()
+    return [results[index] for index in range(len(results))]
 
 
 def spans(rows: int, row_bytes: int, span_bytes: int = 2**23) -> list[slice]:

@@ -9,6 +9,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from . import compiled
+
 Array = NDArray[np.float64]
 Kind = Literal["gradient", "gram", "cross", "forward", "backward"]
 
@@ -53,8 +55,12 @@ class Layout:
 
 def normal_product(block: Array, vector: Array) -> Array:
     """block' (block vector), reading each row from memory once."""
-    step = max(16, _CACHE_BYTES // (8 * block.shape[1]))
     total = np.zeros(block.shape[1])
+    if compiled.kernels:
+        block, vector = np.ascontiguousarray(block, np.float64), np.ascontiguousarray(vector, np.float64)
+        compiled.kernels.normal_product(block, vector, total, np.zeros_like(total))
+        return total
+    step = max(16, _CACHE_BYTES // (8 * block.shape[1]))
     for start in range(0, len(block), step):
         rows = block[start : start + step]
         total += (rows @ vector) @ rows

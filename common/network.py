@@ -31,12 +31,14 @@ def client_settings(master: str, token: str | None, ca: str | None) -> dict[str,
         raise InputError("the master's URL must hold no password or query. Give a token in its variable.")
     if url.scheme not in ("http", "https") or not url.host or (url.port or 0) > 65535:
         raise InputError(f'"{master}" is not a master\'s URL. It should look like http://127.0.0.1:8700')
-    verify: ssl.SSLContext | bool = url.scheme == "https"  # loading the CA store takes a while
+    verify: ssl.SSLContext | bool = False  # plain HTTP has no use for the CA store, which takes a while to load
     if ca is not None:
         try:
             verify = ssl.create_default_context(cafile=ca)
         except OSError as error:
             raise InputError(f"cannot read the CA certificate {ca}: {error.strerror}") from error
+    elif url.scheme == "https":
+        verify = httpx.create_ssl_context()
     return {
         "base_url": url,
         "verify": verify,

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..common import network, wire
 from ..common.blocks import Array
+from .download import FAILURES, Downloader
 
 
 class LinkDown(Exception):
@@ -19,6 +20,7 @@ class Link:
         self.master = master
         settings = network.client_settings(master, token, ca)
         settings["headers"][wire.WORKER_KEY_HEADER] = secrets.token_hex(16)
+        self._downloader = Downloader(settings)
         self._http = httpx.AsyncClient(**settings, timeout=httpx.Timeout(30, connect=5))
 
     async def close(self) -> None:
@@ -59,29 +61,15 @@ class Link:
         path = f"/blocks/{task.dataset}/{task.block}"
         block = np.empty((task.layout.block_rows(task.block), task.layout.width))
         try:
-            checksum = await self._download(f"/v1/work{path}", block.data.cast("B"))
-        except httpx.RequestError as error:
+            fetched = await self._downloader.fetch(f"/v1/work{path}", block.data.cast("B"))
+        except FAILURES as error:
             raise self._down(error) from error
-        if checksum != task.checksum:
+        if isinstance(fetched, httpx.Response):
+            _check(fetched)
+        if fetched != task.checksum:
             await self._request("POST", f"{path}/verify", timeout=300)
             raise LinkDown(f"block {task.block} arrived damaged")
         return block
-
-    async def _download(self, path: str, buffer: memoryview) -> str | None:
-        checksum, position = wire.Checksum(), -wire.BLOCK_HEADER_BYTES
-        async with self._http.stream("GET", path) as response:
-            if response.is_error:
-                await response.aread()
-                _check(response)
-            async for piece in response.aiter_bytes():
-                values = memoryview(piece)[max(0, -position) :]
-                position += len(piece)
-                if position > len(buffer):
-                    return None
-                if values:
-                    buffer[position - len(values) : position] = values
-                    checksum.update(values)
-        return checksum.hexdigest()
 
 
 def _check(response: httpx.Response) -> None:

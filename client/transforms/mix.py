@@ -7,10 +7,14 @@ result look Gaussian, even for a column with a single 1.
 """
 
 import math
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from ...common import compiled
 from ...common.blocks import Array
 from ..keystream import Indices, Keystream
 from ..threads import in_threads, spans
@@ -20,6 +24,7 @@ _DENSE_ROWS = 128  # up to here one Haar matrix is both cheaper and better
 _SMALLEST_GROUP, _LARGEST_GROUP = 32, 40
 _MATRICES_PER_STAGE = 64
 _KEPT_BYTES = 2**28
+_THREADED_BYTES = 2**22
 
 
 @dataclass(frozen=True)
@@ -35,25 +40,35 @@ class Stage:
     def groups(self) -> int:
         return (len(self.order) - len(self.last)) // int(self.matrices.shape[-1])
 
-    def run(self, data: Array, transpose: bool) -> None:
+    def tasks(self, data: Array, transpose: bool) -> list[Callable[[], None]]:
+        """The stage in pieces, which touch different rows."""
         size, groups = self.matrices.shape[-1], self.groups
+        fused = compiled.kernels and data.dtype == np.float64 and not transpose
 
         def rotate(span: slice) -> None:
-            rows = slice(span.start * size, span.stop * size)
-            matrices = self.matrices[np.arange(span.start, span.stop) * len(self.matrices) // groups]
-            _rotate(data, self.order[rows], self.signs[rows], matrices, transpose)
+            rows, shares = slice(span.start * size, span.stop * size), np.arange(span.start, span.stop)
+            shares = shares * len(self.matrices) // groups
+            if fused:
+                compiled.kernels.rotate(data, data.shape[1], self.order[rows], self.signs[rows], self.matrices, shares, size)
+            else:
+                _rotate(data, self.order[rows], self.signs[rows], self.matrices[shares], transpose)
 
-        in_threads(rotate, spans(groups, 8 * size * max(size, data.shape[1]), 2**20))
+        # NumPy copies a piece out and back, so it has to stay in the cache meanwhile.
+        pieces = spans(groups, 8 * size * max(size, data.shape[1]), 2**23 if fused else 2**20)
+        if fused and len(pieces) > 8:
+            # A long first piece keeps one thread busy while SHAKE holds the interpreter's lock in another.
+            pieces[: len(pieces) // 3] = [slice(0, pieces[len(pieces) // 3].start)]
         rest = slice(groups * size, None)
-        _rotate(data, self.order[rest], self.signs[rest], self.last[None], transpose)
+        last = partial(_rotate, data, self.order[rest], self.signs[rest], self.last[None], transpose)
+        return [*(partial(rotate, piece) for piece in pieces), last]
 
 
 def _rotate(data: Array, rows: Indices, signs: Array, matrices: Array, transpose: bool) -> None:
     count, size, _ = matrices.shape
-    signed = matrices * signs.reshape(count, 1, size)
-    groups = data.take(rows, axis=0).reshape(count, size, -1)
+    groups, signs = data.take(rows, axis=0).reshape(count, size, -1), signs.reshape(count, size, 1)
     with np.errstate(all="ignore"):  # NaN and infinity are reported once the sketch finds them
-        data[rows] = ((signed.transpose(0, 2, 1) if transpose else signed) @ groups).reshape(len(rows), -1)
+        rotated = signs * (matrices.mT @ groups) if transpose else matrices @ (signs * groups)
+    data[rows] = rotated.reshape(len(rows), -1)
 
 
 def stage_plan(rows: int) -> tuple[int, int]:
@@ -84,11 +99,16 @@ class Mix(Transform):
     def _run(self, data: Array, transpose: bool) -> Array:
         # For a single vector, drawing the secrets would cost more than using them, and more vectors follow.
         keep = data.shape[1] == 1 and 16 * self.rows * self.depth <= _KEPT_BYTES
-        for index in range(self.depth)[:: -1 if transpose else 1]:
-            stage = self.stage(index)
-            if keep:
-                self._kept[index] = stage
-            stage.run(data, transpose)
+        order = range(self.depth)[:: -1 if transpose else 1]
+
+        def draw(index: int) -> None:
+            self._kept[index] = self.stage(index)
+
+        for at, index in enumerate(order):
+            draw(index)
+            tasks = (self._kept[index] if keep else self._kept.pop(index)).tasks(data, transpose)
+            tasks[1:1] = [partial(draw, following) for following in order[at + 1 : at + 2]]
+            in_threads(operator.call, tasks, worthwhile=data.nbytes > _THREADED_BYTES)
         return data
 
     def apply(self, data: Array) -> Array:

@@ -1,0 +1,62 @@
+"""Fetching a block straight into its array.
+
+httpx hands over a body in 64 KiB pieces, each copied several times, which makes a download four
+times as costly as the standard library's `readinto`.
+"""
+
+import asyncio
+import contextlib
+import http.client
+import ssl
+import threading
+import urllib.request
+from concurrent.futures import Future
+from typing import Any
+
+import httpx
+
+from ..common import wire
+
+_PIECE_BYTES = 2**19
+FAILURES = (OSError, http.client.HTTPException)
+
+
+class Downloader:
+    def __init__(self, settings: dict[str, Any]) -> None:
+        """From the keywords of the httpx client that makes the other requests."""
+        self._base, self._headers = str(settings["base_url"]).rstrip("/"), settings["headers"]
+        self._opener = urllib.request.OpenerDirector()  # with no handler for redirects, which would carry the token
+        self._opener.add_handler(urllib.request.HTTPHandler())
+        if isinstance(settings["verify"], ssl.SSLContext):
+            self._opener.add_handler(urllib.request.HTTPSHandler(context=settings["verify"]))
+        if settings["trust_env"]:
+            self._opener.add_handler(urllib.request.ProxyHandler())
+
+    async def fetch(self, path: str, buffer: memoryview) -> str | httpx.Response:
+        """The checksum of what arrived, or the master's refusal."""
+        outcome: Future[str | httpx.Response] = Future()
+
+        def run() -> None:
+            if outcome.set_running_or_notify_cancel():
+                try:
+                    outcome.set_result(self._read(self._base + path, buffer))
+                except Exception as error:
+                    outcome.set_exception(error)
+
+        # A daemon, so that a stalled download cannot hold up the worker's exit.
+        threading.Thread(target=run, daemon=True).start()
+        return await asyncio.wrap_future(outcome)
+
+    def _read(self, url: str, buffer: memoryview) -> str | httpx.Response:
+        request, checksum = urllib.request.Request(url, headers=self._headers), wire.Checksum()
+        with contextlib.closing(self._opener.open(request, timeout=60)) as response:
+            if response.status != 200:
+                return httpx.Response(response.status, content=response.read(2**16), request=httpx.Request("GET", url))
+            response.read(wire.BLOCK_HEADER_BYTES)
+            while buffer:
+                size = response.readinto(buffer[:_PIECE_BYTES])
+                if not size:
+                    raise ConnectionError("the block was cut short")
+                checksum.update(buffer[:size])
+                buffer = buffer[size:]
+        return checksum.hexdigest()

@@ -19,6 +19,12 @@ demo: setup
 test: setup
 	$(BIN)/pytest -n 2 --dist worksteal
 
+# One at a time, with nothing else running. BENCH="kernels latency" picks some.
+BENCH ?= end_to_end kernels latency stragglers master_load owner_cost cryptographic_peer large_table
+bench: setup
+	$(BIN)/pip install --quiet -r requirements-bench.txt
+	@status=0; for name in $(BENCH); do echo "== $$name"; $(BIN)/python benchmarks/$$name.py || status=1; done; exit $$status
+
 # mypy cannot follow package-dir, so it reads the folders through links.
 lint: setup
 	$(BIN)/ruff check .

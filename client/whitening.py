@@ -1,18 +1,17 @@
 """What a sketch of the mixed rows tells: which columns are redundant, and how to whiten the rest."""
 
-import contextlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..common.blocks import Array
+from ..common.sampling import triangular_factor
 from .key import ZERO_TARGET_SCALE
 from .keystream import Indices
 
 # True dependencies measure about 1e-15 on this scale, and the weakest column of NIST's Filip 1e-10.
 _REDUNDANT = 1e-13
-_CHOLESKY_VALUES, _CHOLESKY_CONDITION = 2**18, 1e4
 _EPS = float(np.finfo(np.float64).eps)
 
 
@@ -29,17 +28,6 @@ class Sketch:
         return norms
 
 
-def _triangle(rows: Array) -> Array:
-    """QR's R. Cholesky gives it several times faster, and as good, if the rows are well conditioned."""
-    if rows.size > _CHOLESKY_VALUES:
-        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            gram = rows.T @ rows
-            triangle: Array = np.linalg.cholesky(gram).T
-            if (np.sqrt(gram.diagonal()) @ np.abs(np.linalg.inv(triangle)) < _CHOLESKY_CONDITION).all():
-                return triangle
-    return np.asarray(np.linalg.qr(rows, "r"))
-
-
 def reduce_sample(pieces: Iterable[Array], total_rows: int) -> Sketch | None:
     """None if the rows are not finite. The pieces are overwritten."""
     triangle, units, count = None, None, 0
@@ -52,7 +40,7 @@ def reduce_sample(pieces: Iterable[Array], total_rows: int) -> Sketch | None:
         if units is None:
             units = np.ldexp(1.0, np.frexp(largest)[1].clip(-900))
         rows /= units
-        triangle = _triangle(rows if triangle is None else np.vstack([triangle, rows]))
+        triangle = triangular_factor(rows if triangle is None else np.vstack([triangle, rows]))
         count += len(rows)
     assert triangle is not None
     assert units is not None

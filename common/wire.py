@@ -6,7 +6,7 @@ A block is a bare `bin` of such values, so that it can be streamed.
 
 import math
 import struct
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Any, TypeVar, get_args
 
 import msgpack
@@ -118,7 +118,7 @@ class Orders:
     keep: list[tuple[str, int]]
 
     def pack(self) -> bytes:
-        task = self.task and {**vars(self.task), "layout": astuple(self.task.layout)}
+        task = self.task and {**vars(self.task), "layout": [*vars(self.task.layout).values()]}
         return pack({"task": task, "keep": self.keep})
 
     @classmethod

@@ -77,6 +77,7 @@ class Datasets:
         try:
             with closing(Upload(self.files.path(id, block), layout, size, self._settings.durable)) as upload:
                 async for rows in _rows(body, layout, block):
+                    upload.inspect(rows)  # under a millisecond, while the rows are in this core's cache
                     await asyncio.to_thread(upload.write, rows)
                 await asyncio.to_thread(upload.flush)
                 digest = upload.checksum.hexdigest()

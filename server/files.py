@@ -1,5 +1,6 @@
 """Blocks on disk, one file each, in their wire form. Every function here works a piece at a time."""
 
+import contextlib
 import os
 import secrets
 import shutil
@@ -36,10 +37,15 @@ class Upload:
         path.parent.mkdir(exist_ok=True)
         self._file = self._partial.open("wb")
         self._file.write(wire.block_header(size))
+        if hasattr(os, "posix_fallocate"):
+            with contextlib.suppress(OSError):  # only for speed; a full disk shows when writing
+                os.posix_fallocate(self._file.fileno(), 0, wire.BLOCK_HEADER_BYTES + size)
 
-    def write(self, rows: Array) -> None:
+    def inspect(self, rows: Array) -> None:
         self.probe.add(rows)
         self.checksum.update(rows.data)
+
+    def write(self, rows: Array) -> None:
         self._file.write(rows.data)
 
     def flush(self) -> None:
@@ -52,10 +58,8 @@ class Upload:
 
     def close(self) -> None:
         self._partial.unlink(missing_ok=True)
-        try:
+        with contextlib.suppress(OSError):  # closing flushes, and the full disk has been reported already
             self._file.close()
-        except OSError:
-            return  # closing flushes, and the full disk has been reported already
 
 
 class BlockFiles:

@@ -4,12 +4,14 @@ Mixed rows behave like Gaussian ones. Once the columns are whitened by a sketch 
 spectrum of a block's Gram matrix follows Wachter's law, whose edges depend on the sizes alone.
 """
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..common.blocks import Array, Layout
 from ..common.errors import InputError
+from ..common.sampling import triangular_factor
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,20 @@ class Geometry:
 def whiten(layout: Layout, sample: Array) -> Geometry:
     """Precondition from a sample of A's rows."""
     count = len(sample)
-    triangle = np.linalg.qr(sample, "r") * (layout.rows / count) ** 0.5
-    values = np.linalg.svd(triangle, compute_uv=False)
-    if len(values) < layout.columns or not values[-1] > max(1e-15 * values[0], 1e-100):
-        raise InputError("the data set's columns are linearly dependent, or its rows are not mixed")
-    return Geometry(layout, count, np.linalg.inv(triangle), float(values[0] / values[-1]), float(values[0]))
+    triangle = triangular_factor(sample) * (layout.rows / count) ** 0.5
+    with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        inverse, norm = np.linalg.inv(triangle), _largest_singular_value(triangle)
+        condition = norm * _largest_singular_value(inverse)
+        if condition < 1e15:
+            return Geometry(layout, count, inverse, condition, norm)
+    raise InputError("the data set's columns are linearly dependent, or its rows are not mixed")
+
+
+def _largest_singular_value(matrix: Array) -> float:
+    """By power iteration, as a full SVD would take longer than the job."""
+    vector, value = np.random.default_rng(0).standard_normal(len(matrix)), 0.0
+    for _ in range(30):
+        image = matrix @ (vector / np.linalg.norm(vector))
+        value = float(np.linalg.norm(image))
+        vector = (image / value) @ matrix
+    return value

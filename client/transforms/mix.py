@@ -49,7 +49,9 @@ class Stage:
             rows, shares = slice(span.start * size, span.stop * size), np.arange(span.start, span.stop)
             shares = shares * len(self.matrices) // groups
             if fused:
-                compiled.kernels.rotate(data, data.shape[1], self.order[rows], self.signs[rows], self.matrices, shares, size)
+                compiled.kernels.rotate(
+                    data, data.shape[1], self.order[rows], self.signs[rows], self.matrices, shares, size
+                )
             else:
                 _rotate(data, self.order[rows], self.signs[rows], self.matrices[shares], transpose)
 

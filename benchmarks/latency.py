@@ -1,0 +1,76 @@
+"""The fixed costs: a round, and starting the command."""
+
+import socket
+import subprocess
+import sys
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import httpx
+import numpy as np
+from harness import figure, finish, in_turn, problem, running_cluster, target
+
+from orthofit.client import encode, remote
+
+COMMAND = Path(sys.executable).with_name("orthofit")
+BARE = [sys.executable, Path(__file__).with_name("bare_exchange.py")]
+STATSMODELS = """
+import sys, pandas, statsmodels.api as sm
+table = pandas.read_csv(sys.argv[1])
+print(sm.OLS(table.pop("y"), sm.add_constant(table)).fit().summary())
+"""
+
+
+def rounds():
+    with ExitStack() as stack:
+
+        def start(*arguments, **options):
+            process = stack.enter_context(subprocess.Popen([*BARE, *map(str, arguments)], **options))
+            stack.callback(process.kill)
+            return process
+
+        listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+        url = f"http://127.0.0.1:{listener.getsockname()[1]}"
+        start("serve", listener.fileno(), pass_fds=[listener.fileno()])
+        clients = [start("work", url, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) for _ in range(8)]
+        connection = stack.enter_context(running_cluster(8)).connection
+        dataset = stack.enter_context(remote.uploaded(connection, encode(*problem(80, 10))._blocks))
+        bare, ours = [], []
+        for _ in range(15):
+            for client in clients:
+                client.stdin.write(b"30\n")
+            for client in clients:
+                client.stdout.readline()
+            bare += list(np.diff(httpx.get(f"{url}/closings", trust_env=False).json()))
+            job = remote.start_job(connection, dataset, {"quorum": 8})
+            history = connection.json("GET", f"/jobs/{job}", params={"wait": 20})["history"]
+            ours += list(np.diff([past["seconds"] for past in history]))
+    figure(f"a round of 8 workers: {np.median(ours) * 1e3:.1f} ms; a bare exchange: {np.median(bare) * 1e3:.1f} ms")
+    target("round / bare exchange", np.median(ours) / np.median(bare), at_most=1.3)
+
+
+def starts():
+    def run(*command):
+        return lambda: subprocess.run(command, check=True, capture_output=True)
+
+    diamonds = Path(__file__).resolve().parents[2] / "shared/data/tables/diamonds.csv"
+    with tempfile.TemporaryDirectory() as folder:
+        table, names = Path(folder) / "table.csv", ",".join([*"abcdefghij", "y"])
+        np.savetxt(table, np.column_stack(problem(1000, 10)), delimiter=",", header=names, comments="")
+        contenders = {
+            "--help": run(COMMAND, "--help"),
+            "fit, 1,000 rows": run(COMMAND, "fit", table, "--target", "y"),
+            "statsmodels, 1,000 rows": run(sys.executable, "-c", STATSMODELS, table),
+        }
+        if diamonds.exists():
+            contenders["fit, diamonds.csv"] = run(COMMAND, "fit", diamonds, "--target", "price")
+        seconds, _ = in_turn(contenders, 5)
+    for name, value in seconds.items():
+        figure(f"{name}: {value:.2f} s")
+    target("fit from cold / statsmodels", seconds["fit, 1,000 rows"] / seconds["statsmodels, 1,000 rows"], at_most=3)
+
+
+rounds()
+starts()
+finish()

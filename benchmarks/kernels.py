@@ -1,5 +1,6 @@
 """Encoding, the Hadamard transform and a worker's gradient, beside what the hardware can do."""
 
+import warnings
 from unittest import mock
 
 import fht_cpu
@@ -68,6 +69,7 @@ def gradient(rows, columns):
     target("gradient / GEMV", seconds["gradient"] / seconds["GEMV"], at_most=1.3)
 
 
+warnings.filterwarnings("ignore", module="fht_cpu")  # it says that it copies a row-major array
 encoding()
 hadamard_transform()
 gradient(2**20, 100)

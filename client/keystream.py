@@ -7,6 +7,7 @@ import secrets
 import numpy as np
 from numpy.typing import NDArray
 
+from ..common import compiled
 from ..common.blocks import Array
 
 Indices = NDArray[np.int64]
@@ -40,6 +41,11 @@ class Keystream:
         return (1 - 2 * bits.view(np.int8)).astype(np.float64)
 
     def permutation(self, count: int) -> Indices:
+        if compiled.kernels and count <= 2**26:
+            order = np.empty(count, np.int64)
+            # A word is rejected with a chance under count/2³², so this is far more than are ever needed.
+            compiled.kernels.shuffle(order, self._bytes(4 * (count + count**2 // 2**31 + 256)))
+            return order
         # Sorting words that carry their index in the low bits is several times faster than argsort.
         index_bits = np.uint64(max(1, (count - 1).bit_length()))
         words = self._words(count) << index_bits

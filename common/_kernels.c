@@ -1,5 +1,5 @@
-/* Two loops that NumPy cannot fuse. Both are bound by memory, so each reads a row once and fetches
- * ahead while it computes. The extension is optional: its callers have NumPy versions of both. */
+/* Loops that NumPy cannot fuse: a gradient and a mixing stage, which read each row once and fetch ahead
+ * while they compute, and a shuffle. The extension is optional: its callers have NumPy versions of all three. */
 
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
@@ -38,9 +38,12 @@ INLINE void advance(const double *rows, const double *next, const int height, co
             total += weights[i] * AT(rows + i * width + j);
         }
         AT(sum + j) = total;
-        if (width < AHEAD) { /* the processor follows long rows by itself */
-            __builtin_prefetch(next + ahead + height * j);
-            __builtin_prefetch(next + ahead + height * j + LINE);
+        if (width < AHEAD) { /* short rows are one stream */
+            for (int line = 0; line < height / 2; line++)
+                __builtin_prefetch(next + ahead + height * j + line * LINE);
+        } else if (j & 4) {
+            for (int i = 0; i < height; i++)
+                __builtin_prefetch(next + i * width + j + 8 * LINE);
         }
     }
     for (int i = 0; i < height; i++) {
@@ -75,7 +78,10 @@ INLINE void sweep(const double *block, count rows, const int height, count width
 INLINE void normal_product(const double *block, count rows, count width, const double *vector, double *out, double *sum)
 {
     const count most = rows & ~(count)3;
-    sweep(block, most, 4, width, vector, out, sum);
+    if (width >= AHEAD / 4 && width < AHEAD) /* measured: at these widths, two rows at a time are faster */
+        sweep(block, most, 2, width, vector, out, sum);
+    else
+        sweep(block, most, 4, width, vector, out, sum);
     sweep(block + most * width, rows - most, 1, width, vector, out, sum);
 }
 
@@ -222,7 +228,40 @@ static PyObject *py_rotate(PyObject *module, PyObject *arguments)
     return finish(fits, b, 5);
 }
 
+/* Fisher-Yates from random 32-bit words, made unbiased by Lemire's rejection. 0 if the words run out. */
+static int shuffle(int64_t *order, count size, const uint32_t *words, const uint32_t *end)
+{
+    for (count i = 0; i < size; i++) {
+        const uint32_t bound = i + 1;
+        uint64_t scaled;
+        do {
+            if (words == end)
+                return 0;
+            scaled = (uint64_t)*words++ * bound;
+        } while ((uint32_t)scaled < bound && (uint32_t)scaled < -bound % bound);
+        order[i] = order[scaled >> 32];
+        order[scaled >> 32] = i;
+    }
+    return 1;
+}
+
+static PyObject *py_shuffle(PyObject *module, PyObject *arguments)
+{
+    Py_buffer b[2]; /* order, words */
+    if (!PyArg_ParseTuple(arguments, "w*y*", b, b + 1))
+        return NULL;
+    int fits = b[0].len / 8 <= INT32_MAX;
+    if (fits) {
+        const uint32_t *words = b[1].buf;
+        Py_BEGIN_ALLOW_THREADS
+        fits = shuffle(b[0].buf, b[0].len / 8, words, words + b[1].len / 4);
+        Py_END_ALLOW_THREADS
+    }
+    return finish(fits, b, 2);
+}
+
 static PyMethodDef methods[] = {
+    {"shuffle", py_shuffle, METH_VARARGS, "shuffle(order, words)"},
     {"normal_product", py_normal_product, METH_VARARGS, "normal_product(block, vector, out, scratch)"},
     {"rotate", py_rotate, METH_VARARGS, "rotate(data, width, order, signs, matrices, shares, size)"},
     {NULL},

@@ -1,7 +1,7 @@
 """Fetching a block straight into its array.
 
-httpx hands over a body in 64 KiB pieces, each copied several times, which makes a download four
-times as costly as the standard library's `readinto`.
+httpx hands over a body in 64 KiB pieces, each copied several times, which costs several times
+as much as the standard library's `readinto`.
 """
 
 import asyncio
@@ -11,7 +11,6 @@ import ssl
 import threading
 import urllib.request
 from concurrent.futures import Future
-from typing import Any
 
 import httpx
 
@@ -22,24 +21,23 @@ FAILURES = (OSError, http.client.HTTPException)
 
 
 class Downloader:
-    def __init__(self, settings: dict[str, Any]) -> None:
-        """From the keywords of the httpx client that makes the other requests."""
-        self._base, self._headers = str(settings["base_url"]).rstrip("/"), settings["headers"]
+    def __init__(self, headers: dict[str, str], verify: ssl.SSLContext | bool, proxy: str | None) -> None:
+        self._headers = headers
         self._opener = urllib.request.OpenerDirector()  # with no handler for redirects, which would carry the token
         self._opener.add_handler(urllib.request.HTTPHandler())
-        if isinstance(settings["verify"], ssl.SSLContext):
-            self._opener.add_handler(urllib.request.HTTPSHandler(context=settings["verify"]))
-        if settings["trust_env"]:
-            self._opener.add_handler(urllib.request.ProxyHandler())
+        if isinstance(verify, ssl.SSLContext):
+            self._opener.add_handler(urllib.request.HTTPSHandler(context=verify))
+        if proxy:
+            self._opener.add_handler(urllib.request.ProxyHandler({"http": proxy, "https": proxy}))
 
-    async def fetch(self, path: str, buffer: memoryview) -> str | httpx.Response:
+    async def fetch(self, url: str, buffer: memoryview) -> str | httpx.Response:
         """The checksum of what arrived, or the master's refusal."""
         outcome: Future[str | httpx.Response] = Future()
 
         def run() -> None:
             if outcome.set_running_or_notify_cancel():
                 try:
-                    outcome.set_result(self._read(self._base + path, buffer))
+                    outcome.set_result(self._read(url, buffer))
                 except Exception as error:
                     outcome.set_exception(error)
 

@@ -1,6 +1,8 @@
 """A worker's requests to the master. Failures that time can mend become `LinkDown`."""
 
+import functools
 import secrets
+import urllib.request
 from typing import Any
 
 import httpx
@@ -8,6 +10,7 @@ import numpy as np
 
 from ..common import network, wire
 from ..common.blocks import Array
+from ..common.errors import OrthofitError
 from .download import FAILURES, Downloader
 
 
@@ -16,21 +19,37 @@ class LinkDown(Exception):
 
 
 class Link:
+    """Uses httpx's transport directly. Its client's cookies, redirects and URL merging slow a small task down."""
+
     def __init__(self, master: str, token: str | None, ca: str | None) -> None:
         self.master = master
         settings = network.client_settings(master, token, ca)
-        settings["headers"][wire.WORKER_KEY_HEADER] = secrets.token_hex(16)
-        self._downloader = Downloader(settings)
-        self._http = httpx.AsyncClient(**settings, timeout=httpx.Timeout(30, connect=5))
+        self._headers = settings["headers"] | {wire.WORKER_KEY_HEADER: secrets.token_hex(16)}
+        base, proxies = settings["base_url"], urllib.request.getproxies()
+        direct = not settings["trust_env"] or urllib.request.proxy_bypass(base.host)
+        proxy = None if direct else proxies.get(base.scheme)
+        self._transport = httpx.AsyncHTTPTransport(verify=settings["verify"], proxy=proxy)
+        self._downloader = Downloader(self._headers, settings["verify"], proxy)
+        self._url = functools.lru_cache(16)(lambda path: httpx.URL(f"{str(base).rstrip('/')}/v1/work{path}"))
+        self._timeout = 30.0
 
     async def close(self) -> None:
-        await self._http.aclose()
+        await self._transport.aclose()
 
-    async def _request(self, method: str, path: str, **options: Any) -> httpx.Response:
+    async def _request(self, method: str, path: str, timeout: float | None = None, **body: Any) -> httpx.Response:
+        seconds = timeout or self._timeout
+        limits = {"connect": min(5, seconds), "read": seconds, "write": seconds, "pool": seconds}
+        headers = self._headers | {"content-type": wire.MEDIA_TYPE} if "content" in body else self._headers
+        request = httpx.Request(method, self._url(path), headers=headers, extensions={"timeout": limits}, **body)
         try:
-            response = await self._http.request(method, f"/v1/work{path}", **options)
+            response = await self._transport.handle_async_request(request)
+            try:
+                await response.aread()
+            finally:
+                await response.aclose()
         except httpx.RequestError as error:
             raise self._down(error) from error
+        response.request = request
         _check(response)
         return response
 
@@ -40,7 +59,10 @@ class Link:
 
     async def register(self, name: str, memory: int, cached: list[tuple[str, int]]) -> None:
         response = await self._request("PUT", "", json={"name": name, "memory": memory, "cached": cached})
-        self._http.timeout = httpx.Timeout(response.json()["poll_seconds"] + 10, connect=5)
+        try:
+            self._timeout = float(response.json()["poll_seconds"]) + 10
+        except (ValueError, KeyError, TypeError) as error:
+            raise OrthofitError(f"{self.master} does not answer like an orthofit master") from error
 
     async def leave(self) -> None:
         await self._request("DELETE", "", timeout=1)
@@ -52,16 +74,13 @@ class Link:
         return wire.Orders.unpack((await self._request("POST", "/poll")).content)
 
     async def answer(self, answer: wire.Answer) -> wire.Orders:
-        headers = {"content-type": wire.MEDIA_TYPE}
-        return wire.Orders.unpack(
-            (await self._request("POST", "/answer", content=answer.pack(), headers=headers)).content
-        )
+        return wire.Orders.unpack((await self._request("POST", "/answer", content=answer.pack())).content)
 
     async def fetch(self, task: wire.Task) -> Array:
         path = f"/blocks/{task.dataset}/{task.block}"
         block = np.empty((task.layout.block_rows(task.block), task.layout.width))
         try:
-            fetched = await self._downloader.fetch(f"/v1/work{path}", block.data.cast("B"))
+            fetched = await self._downloader.fetch(str(self._url(path)), block.data.cast("B"))
         except FAILURES as error:
             raise self._down(error) from error
         if isinstance(fetched, httpx.Response):

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from ...common import compiled
 from ...common.blocks import Array
 from ..keystream import Keystream
 from ..threads import in_threads, spans
@@ -29,9 +30,25 @@ def hadamard(data: Array) -> Array:
         factor = _sylvester((bits + index) // passes).astype(data.dtype)
         if index == 0:
             factor /= np.sqrt(data.dtype.type(len(data)))
-        _multiply_middle(data.reshape(outer, len(factor), -1), factor)
+        if compiled.kernels and data.dtype == np.float64 and len(factor) >= 8:
+            _rotate_strided(data, outer, factor)
+        else:
+            _multiply_middle(data.reshape(outer, len(factor), -1), factor)
         outer *= len(factor)
     return data
+
+
+def _rotate_strided(data: Array, outer: int, factor: Array) -> None:
+    """The same product as `_multiply_middle`, by the kernel of `mix`."""
+    size = len(factor)
+    groups = np.arange(len(data)).reshape(outer, size, -1).mT.reshape(-1, size)
+
+    def work(span: slice) -> None:
+        rows = np.ascontiguousarray(groups[span])
+        shares = np.zeros(len(rows), np.int64)
+        compiled.kernels.rotate(data, data.shape[1], rows, np.ones(rows.size), factor, shares, size)
+
+    in_threads(work, spans(len(groups), 8 * size * data.shape[1]))
 
 
 def _multiply_middle(view: Array, factor: Array) -> None:

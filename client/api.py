@@ -6,8 +6,9 @@ from typing import Any, Unpack
 
 from ..common.blocks import Array
 from .arrays import array_problem
+from .blocks import Blocks
 from .connection import Master, connect
-from .encoding import Blocks, encode_problem, warn_of_weak_choices
+from .encoding import encode_problem, warn_of_weak_choices
 from .key import Key, dropped_columns
 from .options import EncodingKeywords, Keywords, Options
 from .solving import Stopwatch, solve, warn_of_dropped
@@ -70,7 +71,7 @@ class Encoded:
         """Each block's (Aᵢ, bᵢ), exactly as a worker gets them."""
         layout = self._blocks.layout
         for block in range(layout.blocks):
-            rows = self._blocks.read(layout.span(block))
+            rows = self._blocks.read(block)
             yield rows[:, : layout.columns], rows[:, -1] if self._vector else rows[:, layout.columns :]
 
 
@@ -90,4 +91,6 @@ def encode(
     warn_of_weak_choices(settings)
     encoding = encode_problem(problem, settings)
     warn_of_dropped(problem, encoding.key)
+    for block in range(encoding.blocks.layout.blocks):
+        encoding.blocks.prepare(block)
     return Encoded(encoding.blocks, encoding.key, vector)

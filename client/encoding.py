@@ -1,16 +1,14 @@
 """Encoding: mix the rows, sketch them, mask the columns, cut into blocks."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from types import TracebackType
+from functools import partial
 
 import numpy as np
 
 from ..common.blocks import Array, Layout
-from ..common.checks import Probe, ProbeBuilder
 from ..common.errors import InputError
 from ..common.sampling import sketch_rows
-from ..common.wire import Checksum
+from .blocks import Blocks, multiply_rows, scale_columns
 from .key import Key
 from .keystream import Keystream
 from .mixing import Rows, mix_rows
@@ -26,44 +24,6 @@ _SKETCH_PIECE_BYTES = 2**27
 
 class NoColumnsError(InputError):
     """Nothing is left to send to the workers."""
-
-
-@dataclass
-class Blocks:
-    """Encoded rows, ready to be sent."""
-
-    rows: Rows
-    layout: Layout
-    whitened: bool
-
-    def read(self, span: slice) -> Array:
-        return np.ascontiguousarray(self.rows.read(span)[:, : self.layout.width], "<f8")
-
-    def pieces(self, block: int) -> Iterator[Array]:
-        start = self.layout.span(block).start
-        for span in spans(self.layout.block_rows(block), 8 * self.layout.width, 2**20):
-            yield self.read(slice(start + span.start, start + span.stop))
-
-    def checksum(self, block: int) -> str:
-        checksum = Checksum()
-        for piece in self.pieces(block):
-            checksum.update(piece.data)
-        return checksum.hexdigest()
-
-    def probe(self) -> Probe:
-        """The owner's own secret check on what the master says of these blocks."""
-        builder = ProbeBuilder(self.layout)
-        for span in spans(self.layout.rows, 8 * self.layout.width, 2**21):
-            builder.add(self.read(span))
-        return builder.finish()
-
-    def __enter__(self) -> "Blocks":
-        return self
-
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
-        self.rows.close()
 
 
 @dataclass(frozen=True)
@@ -130,7 +90,7 @@ def encode_problem(problem: Problem, options: Options, progress: Progress = sile
         matrix[columns:, rank:] = np.diag(key._scales)
         if not np.isfinite(matrix).all():
             raise InputError("the columns' scales are too far apart for float64 arithmetic. Rescale them.")
-        rows.rewrite(lambda part: part @ matrix, lambda done: progress("masking", done))
+        mask = partial(multiply_rows, matrix)
     else:
         used = np.concatenate([kept, np.arange(columns, problem.width)])
         scales = inverse_scales(norms[used])
@@ -142,10 +102,9 @@ def encode_problem(problem: Problem, options: Options, progress: Progress = sile
             problem.shift,
             problem.intercept,
         )
-        select = slice(None) if rank == columns else used
-        rows.rewrite(lambda part: part[:, select] * scales, lambda done: progress("scaling", done))
+        mask = partial(scale_columns, used, scales)
     layout = Layout(rows.count, rank, problem.targets, options.block_count(problem.standard_rows, problem.width))
-    return Encoding(Blocks(rows, layout, options.hide == "all"), key, sketch, whitening, mixed.transform)
+    return Encoding(Blocks(rows, layout, options.hide == "all", mask), key, sketch, whitening, mixed.transform)
 
 
 def _masking_key(problem: Problem, sketch: Sketch, whitening: Whitening, stream: Keystream) -> Key:

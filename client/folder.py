@@ -10,7 +10,7 @@ import numpy as np
 from ..common import wire
 from ..common.blocks import Array, Layout
 from ..common.errors import InputError, StorageError
-from .encoding import Blocks
+from .blocks import Blocks
 from .progress import Progress
 from .saving import check_format, read_whole, write_whole
 from .threads import spans
@@ -70,6 +70,9 @@ class Folder:
             if not file.is_file() or file.stat().st_size != wire.BLOCK_HEADER_BYTES + layout.block_bytes(block):
                 raise InputError(f"{file} is missing or has the wrong size. Encode the table again.")
         return folder
+
+    def prepare(self, block: int) -> None:
+        """A file is ready as it is."""
 
     def checksum(self, block: int) -> str:
         return self.checksums[block]

@@ -77,6 +77,7 @@ def fit_glm(
         stopwatch.uploading(connection, blocks, progress) as dataset,
         stopwatch.phase("solve"),
     ):
+        blocks.rows.close()
         matrix = EncodedMatrix(encoding, connection, dataset, options)
         search = Search(matrix, seen, level, options, progress)
         with threadpool_limits(1):  # for vectors, BLAS's idle threads only spin on cores that workers need

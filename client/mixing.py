@@ -34,15 +34,14 @@ class Rows:
     def take(self, rows: Indices) -> Array:
         return self._data[rows]
 
-    def rewrite(self, change: Callable[[Array], Array], progress: Callable[[float], None]) -> None:
-        """Replace each row's leading columns by what `change` makes of the row."""
+    def rewrite(self, change: Callable[[Array], Array], span: slice) -> None:
+        """Replace these rows' leading columns by what `change` makes of the rows. It may work in place."""
 
-        def work(span: slice) -> None:
-            changed = change(self.read(span))
-            self._write(span, changed)
-            progress(span.stop / self.count)
+        def work(part: slice) -> None:
+            part = slice(span.start + part.start, span.start + part.stop)
+            self._write(part, change(self.read(part)))
 
-        in_threads(work, spans(self.count, 8 * self.width, max(2**21, 2**14 * self.width)))
+        in_threads(work, spans(span.stop - span.start, 8 * self.width, max(2**21, 2**13 * self.width)))
 
     def _write(self, span: slice, rows: Array) -> None:
         self._data[span, : rows.shape[1]] = rows

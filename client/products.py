@@ -9,8 +9,9 @@ from ..common.blocks import Array, Layout
 from ..common.errors import OrthofitError
 from . import remote
 from .arrays import array_problem
+from .blocks import Blocks
 from .connection import Connection, Master, connect
-from .encoding import Blocks, inverse_scales, mix_and_sketch, warn_of_weak_choices
+from .encoding import inverse_scales, mix_and_sketch, warn_of_weak_choices
 from .keystream import Keystream
 from .options import Options, ProductKeywords
 from .problem import Problem
@@ -59,11 +60,12 @@ def encode_factors(problem: Problem, options: Options, progress: Progress = sile
     mixed = mix_and_sketch(problem, options, progress)
     stream = mixed.stream if options.hide == "all" else None
     left, right = (_Mask(mixed.sketch, side, stream) for side in (slice(problem.columns), slice(problem.columns, None)))
-    mixed.rows.rewrite(lambda rows: np.hstack([left(rows), right(rows)]), lambda done: progress("masking", done))
     layout = Layout(
         mixed.rows.count, problem.columns, problem.targets, options.block_count(problem.rows, problem.width)
     )
-    return Factors(Blocks(mixed.rows, layout, whitened=False), left.factor, right.factor)
+    return Factors(
+        Blocks(mixed.rows, layout, False, lambda rows: np.hstack([left(rows), right(rows)])), left.factor, right.factor
+    )
 
 
 def gram_root(problem: Problem, options: Options, connection: Connection, progress: Progress) -> Array | None:

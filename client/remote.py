@@ -3,8 +3,9 @@
 import contextlib
 import secrets
 import time
+from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict
 from typing import Any, Protocol
 
@@ -26,6 +27,8 @@ Status = dict[str, Any]
 class Uploadable(Protocol):
     layout: Layout
     whitened: bool
+
+    def prepare(self, block: int) -> None: ...
 
     def pieces(self, block: int) -> Iterator[Array]: ...
 
@@ -62,8 +65,13 @@ def upload(connection: Connection, dataset: str, blocks: Uploadable, progress: P
     missing = connection.json("POST", "/datasets", json=spec)["missing_blocks"]
     with ThreadPoolExecutor(_PARALLEL_UPLOADS) as pool:
         try:
-            for done, _ in enumerate(pool.map(send, missing), 1):
-                progress("uploading", done / len(missing))
+            sending: deque[Future[None]] = deque()
+            for started, block in enumerate(missing, 1):
+                blocks.prepare(block)  # while the earlier ones travel
+                sending.append(pool.submit(send, block))
+                while sending and (sending[0].done() or started == len(missing)):
+                    sending.popleft().result()
+                    progress("uploading", (started - len(sending)) / len(missing))
         except BaseException:
             connection.abandoned.set()
             pool.shutdown(cancel_futures=True)

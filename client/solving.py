@@ -11,8 +11,9 @@ from ..common.blocks import Array, Kind, Layout
 from ..common.checks import Probe, find_fault
 from ..common.errors import OrthofitError
 from . import remote
+from .blocks import Blocks
 from .connection import Connection
-from .encoding import Blocks, Encoding, encode_problem
+from .encoding import Encoding, encode_problem
 from .key import Key, dropped_columns, standard_solution
 from .options import Options, warn
 from .problem import Problem
@@ -35,11 +36,11 @@ class Stopwatch:
 
     @contextmanager
     def uploading(self, connection: Connection, blocks: Blocks, progress: Progress) -> Iterator[str]:
-        """`remote.uploaded`, timed. The owner's copy of the blocks is let go once they are there."""
+        """`remote.uploaded`, timed. Masking overlaps with it, and counts as encoding."""
         start = time.perf_counter()
         with remote.uploaded(connection, blocks, progress) as dataset:
-            blocks.rows.close()
-            self.seconds["upload"] += time.perf_counter() - start
+            self.seconds["encode"] += blocks.masking_seconds
+            self.seconds["upload"] += time.perf_counter() - start - blocks.masking_seconds
             yield dataset
 
     def read(self) -> dict[str, float]:
@@ -99,9 +100,10 @@ def solve(
         with stopwatch.phase("encode"):
             encoding = encode_problem(problem, options, progress)
             blocks, key = stack.enter_context(encoding.blocks), encoding.key
-            probe = blocks.probe() if statistics and not problem.ridge else None
         warn_of_dropped(problem, key)
         dataset = stack.enter_context(stopwatch.uploading(connection, blocks, progress))
+        probe = blocks.probe() if statistics and not problem.ridge else None
+        blocks.rows.close()
         with stopwatch.phase("solve"):
             progress("solving")
             statuses: list[remote.Status] = []

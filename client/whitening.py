@@ -39,7 +39,7 @@ def reduce_sample(pieces: Iterable[Array], total_rows: int) -> Sketch | None:
             return None
         if units is None:
             units = np.ldexp(1.0, np.frexp(largest)[1].clip(-900))
-        rows /= units
+        rows *= 1 / units
         triangle = triangular_factor(rows if triangle is None else np.vstack([triangle, rows]))
         count += len(rows)
     assert triangle is not None

@@ -1,5 +1,5 @@
-/* Loops that NumPy cannot fuse: a gradient and a mixing stage, which read each row once and fetch ahead
- * while they compute, and a shuffle. The extension is optional: its callers have NumPy versions of all three. */
+/* Loops that NumPy cannot fuse: a gradient, a mixing stage and a product in place, which read each row once
+ * and fetch ahead while they compute, and a shuffle. The extension is optional: its callers have NumPy versions. */
 
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
@@ -154,6 +154,22 @@ INLINE void rotate(double *data, count width, const int64_t *order, const double
         }
 }
 
+/* data = data·matrix, for up to PANEL columns and a multiple of four rows. BLAS needs a second array for this. */
+INLINE void multiply(double *data, count rows, count width, const double *matrix, double *panel)
+{
+    double copy[4 * PANEL], *here[4], *next[4];
+    for (count k = 0; k < width; k++)
+        memcpy(panel + k * PANEL, matrix + k * width, width * sizeof *panel);
+    for (count row = 0; row < rows; row += 4) {
+        memcpy(copy, data + row * width, 4 * width * sizeof *copy);
+        for (int i = 0; i < 4; i++) {
+            here[i] = data + (row + i) * width;
+            next[i] = row + 8 < rows ? here[i] + 8 * width : here[i];
+        }
+        strip(copy, width, panel, here, 4, width, next);
+    }
+}
+
 /* One build serves every processor: on x86, each loop is compiled twice and chosen at run time. */
 #if defined(__x86_64__)
 #define WIDE __attribute__((target("avx2,fma")))
@@ -173,6 +189,11 @@ WIDE static void wide_rotate(double *data, count width, const int64_t *order, co
                              const double *matrices, const int64_t *shares, count size)
 {
     rotate(data, width, order, signs, rows, matrices, shares, size);
+}
+
+WIDE static void wide_multiply(double *data, count rows, count width, const double *matrix, double *panel)
+{
+    multiply(data, rows, width, matrix, panel);
 }
 
 static PyObject *finish(int fits, Py_buffer *buffers, int number)
@@ -228,6 +249,26 @@ static PyObject *py_rotate(PyObject *module, PyObject *arguments)
     return finish(fits, b, 5);
 }
 
+static PyObject *py_multiply(PyObject *module, PyObject *arguments)
+{
+    Py_buffer b[3]; /* data, matrix, scratch */
+    count width;
+    if (!PyArg_ParseTuple(arguments, "w*ny*w*", b, &width, b + 1, b + 2))
+        return NULL;
+    const int fits = width > 0 && width <= PANEL && b[0].len % (32 * width) == 0 && b[1].len == 8 * width * width
+                     && b[2].len >= 8 * (width * PANEL + LINE);
+    if (fits) {
+        double *panel = (double *)(((uintptr_t)b[2].buf + 63) & ~(uintptr_t)63);
+        Py_BEGIN_ALLOW_THREADS
+        if (HAVE_WIDE)
+            wide_multiply(b[0].buf, b[0].len / 8 / width, width, b[1].buf, panel);
+        else
+            multiply(b[0].buf, b[0].len / 8 / width, width, b[1].buf, panel);
+        Py_END_ALLOW_THREADS
+    }
+    return finish(fits, b, 3);
+}
+
 /* Fisher-Yates from random 32-bit words, made unbiased by Lemire's rejection. 0 if the words run out. */
 static int shuffle(int64_t *order, count size, const uint32_t *words, const uint32_t *end)
 {
@@ -261,6 +302,7 @@ static PyObject *py_shuffle(PyObject *module, PyObject *arguments)
 }
 
 static PyMethodDef methods[] = {
+    {"multiply", py_multiply, METH_VARARGS, "multiply(data, width, matrix, scratch)"},
     {"shuffle", py_shuffle, METH_VARARGS, "shuffle(order, words)"},
     {"normal_product", py_normal_product, METH_VARARGS, "normal_product(block, vector, out, scratch)"},
     {"rotate", py_rotate, METH_VARARGS, "rotate(data, width, order, signs, matrices, shares, size)"},

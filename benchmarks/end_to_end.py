@@ -1,4 +1,4 @@
-"""From arrays in memory to coefficients, beside the peers. The master, its two workers and Dask's are running already."""
+"""From arrays in memory to coefficients, beside the peers. Both clusters are running already."""
 
 import logging
 import warnings

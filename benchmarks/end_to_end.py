@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import scipy.linalg
 from distributed import Client
-from harness import difference, figure, finish, in_turn, memory, problem, reset_peak, running_cluster, target
+from harness import difference, figure, finish, in_turn, memory, problem, reset_peak, running_cluster, target, warm_memory
 
 from orthofit.client import lstsq
 
@@ -51,6 +51,10 @@ def compare(cluster, client, shape, repeats):
         f"{solution.rounds} rounds; " + ", ".join(f"{name} {value:.2f} s" for name, value in solution.seconds.items())
     )
     target("the owner's peak memory / the data", peak, at_most=2.5)
+    pair = {name: contenders[name] for name in ("orthofit", "numpy.linalg.lstsq")}
+    if client:
+        ours, numpy = in_turn(pair, repeats, warm_memory)[0].values()
+        figure(f"with memory warmed before each run: {ours:.2f} s and {numpy:.2f} s, ratio {ours / numpy:.2f}")
     return {name: seconds["orthofit"] / value for name, value in seconds.items()}
 
 

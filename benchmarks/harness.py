@@ -37,14 +37,20 @@ def timed(work):
     return time.perf_counter() - start, result
 
 
-def in_turn(contenders, repeats):
+def in_turn(contenders, repeats, before=lambda: None):
     """Each one's median seconds and its result in that run. Taking turns spreads any drift over all of them."""
     runs = {name: [] for name in contenders}
     for _ in range(repeats):
         for name, work in contenders.items():
+            before()
             runs[name].append(timed(work))
     medians = {name: statistics.median_low(seconds for seconds, _ in found) for name, found in runs.items()}
     return medians, {name: next(result for seconds, result in runs[name] if seconds == medians[name]) for name in runs}
+
+
+def warm_memory():
+    """A virtual machine may hand idle memory back to its host, and then pays dearly to touch it again."""
+    np.ones(2**29)
 
 
 def problem(rows, columns):

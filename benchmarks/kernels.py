@@ -5,7 +5,7 @@ from unittest import mock
 
 import fht_cpu
 import numpy as np
-from harness import figure, finish, in_turn, problem, target
+from harness import figure, finish, in_turn, problem, target, warm_memory
 from threadpoolctl import threadpool_limits
 
 from orthofit.client import encode
@@ -38,6 +38,9 @@ def encoding():
     whole = seconds["encode 2^20 rows"]
     target("encoding / a copy into a new array", whole / seconds["copy into a new array"], at_most=25)
     target("encoding / a copy into an existing array", whole / seconds["copy into an existing array"], at_most=25)
+    pair = {name: contenders[name] for name in ("copy into an existing array", "encode 2^20 rows")}
+    copy, warm = in_turn(pair, 7, warm_memory)[0].values()
+    figure(f"with memory warmed before each run: copy {copy:.3f} s, encoding {warm:.2f} s, ratio {warm / copy:.1f}")
     target("one more row / 2^20 rows", seconds["encode 2^20 + 1 rows"] / whole, at_most=1.1)
 
 

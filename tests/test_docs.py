@@ -24,7 +24,9 @@ def examples(language, *names):
 def run(command, folder, **variables):
     variables = environment(PATH=f"{Path(sys.executable).parent}:{os.environ['PATH']}", **variables)
     with (folder / "output").open("w") as output:
-        process = subprocess.Popen(command, cwd=folder, env=variables, stdout=output, stderr=output, start_new_session=True)
+        process = subprocess.Popen(
+            command, cwd=folder, env=variables, stdout=output, stderr=output, start_new_session=True
+        )
     try:
         assert process.wait(200) == 0, (folder / "output").read_text()[-3000:]
     finally:
@@ -34,7 +36,7 @@ def run(command, folder, **variables):
 
 def test_shell_examples_run(tmp_path):
     program("curl")
-    script, port = examples("sh", "docs/commands.md", "docs/rest-api.md", "docs/paper.md"), str(free_port())
+    script, port = examples("sh", "docs/commands.md", "docs/rest-api.md", "docs/paper.md", "docs/tables.md"), str(free_port())
     output = run(["bash", "-ec", script.replace("8700", port)], tmp_path, ORTHOFIT_PORT=port)
     assert '"state":"converged"' in output
     assert output.count("1.737941") >= 3  # statsmodels' intercept, from `fit` and from each `result`

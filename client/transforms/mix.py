@@ -23,6 +23,7 @@ from .base import Transform
 _DENSE_ROWS = 128  # up to here one Haar matrix is both cheaper and better
 _SMALLEST_GROUP, _LARGEST_GROUP = 32, 40
 _MATRICES_PER_STAGE = 64
+_MOST_KURTOSIS = 0.5
 _KEPT_BYTES = 2**28
 _THREADED_BYTES = 2**22
 
@@ -81,7 +82,11 @@ def stage_plan(rows: int) -> tuple[int, int]:
     size = _SMALLEST_GROUP
     while size**levels < rows:
         size += 1
-    return size, levels + 2
+    depth = levels + 2
+    # A single 1 has a kurtosis of N, and each stage leaves 3/(r+2) of the excess. Many millions of rows need more.
+    while rows * (3 / (size + 2)) ** depth > _MOST_KURTOSIS:
+        depth += 1
+    return size, depth
 
 
 class Mix(Transform):

@@ -7,7 +7,18 @@ import dask.array as da
 import numpy as np
 import scipy.linalg
 from distributed import Client
-from harness import difference, figure, finish, in_turn, memory, problem, reset_peak, running_cluster, target, warm_memory
+from harness import (
+    difference,
+    figure,
+    finish,
+    in_turn,
+    memory,
+    problem,
+    reset_peak,
+    running_cluster,
+    target,
+    warm_memory,
+)
 
 from orthofit.client import lstsq
 

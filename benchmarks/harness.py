@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from orthofit.client import LocalCluster
 from orthofit.client.connection import Connection
@@ -66,6 +67,10 @@ def difference(found, expected):
 def memory(pid="self", field="VmHWM"):
     """In bytes: the peak resident size, or with VmRSS the present one. Linux only."""
     return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1])
+
+
+def processor_time(pid):
+    return sum(psutil.Process(pid).cpu_times()[:2])
 
 
 def reset_peak(pid="self"):

@@ -12,6 +12,7 @@ from harness import (
     finish,
     memory,
     problem,
+    processor_time,
     running_cluster,
     target,
     timed,
@@ -40,6 +41,7 @@ def many_workers():
         process.start()
         try:
             wait_for_workers(cluster, 200)
+            before = processor_time(cluster.master_pid)
             with ThreadPoolExecutor(10) as pool:
                 seconds, found = timed(
                     lambda: list(pool.map(lambda k: lstsq(a, k * b, master=cluster, blocks=20), range(1, 11)))
@@ -51,6 +53,7 @@ def many_workers():
         answers, busy = sum(w["answers"] for w in workers), sum(w["answers"] > 0 for w in workers)
         figure(f"200 workers, 10 jobs: {seconds:.1f} s, {answers} answers from {busy} workers")
         figure(f"the master's peak memory: {memory(cluster.master_pid) / 1e6:.0f} MB")
+        figure(f"its processor time per answer: {(processor_time(cluster.master_pid) - before) / answers * 1e3:.2f} ms")
         exact = sum(s.converged and difference(s.x, k * x) < 1e-9 for k, s in enumerate(found, 1))
         target("jobs with the exact answer", exact, at_least=10)
 
@@ -74,11 +77,14 @@ def large_blocks():
     peaks = []
     for rows in (2**15, 2**21):
         with running_cluster(2) as cluster:
+            before = processor_time(cluster.master_pid)
             lstsq(*problem(rows, 63), master=cluster, blocks=2, tol=1e-6)
+            per_gigabyte = (processor_time(cluster.master_pid) - before) / (rows * 512 / 1e9)
             peaks.append(memory(cluster.master_pid))
     figure(
         f"the master's peak with blocks of 8 MiB and of 512 MiB: {peaks[0] / 1e6:.0f} MB and {peaks[1] / 1e6:.0f} MB"
     )
+    figure(f"its processor time to store and serve a gigabyte: {per_gigabyte:.1f} s")
     target("memory with blocks 64 times as large", peaks[1] / peaks[0], at_most=1.15)
 
 

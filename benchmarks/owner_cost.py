@@ -19,7 +19,7 @@ def processor_seconds(work, *arguments, **options):
 
 
 with running_cluster(2) as cluster:
-    for columns in (100, 500, 1000, 1500, 2000):
+    for columns in (100, 500, 1000, 2000):
         a, b = problem(2**17, columns)
         local = processor_seconds(normal_equations, a, b)
         rows = processor_seconds(lstsq, a, b, master=cluster, hide="rows", tol=1e-10)

@@ -19,7 +19,7 @@ def triangular_factor(rows: Array) -> Array:
     if rows.size > _CHOLESKY_VALUES:
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             gram = rows.T @ rows
-            triangle: Array = np.linalg.cholesky(gram).T
+            triangle = np.asarray(np.linalg.cholesky(gram).T, np.float64)
             if (np.sqrt(gram.diagonal()) @ np.abs(np.linalg.inv(triangle)) < _CHOLESKY_CONDITION).all():
                 return triangle
     return np.asarray(np.linalg.qr(rows, "r"))

@@ -36,7 +36,10 @@ def run(command, folder, **variables):
 
 def test_shell_examples_run(tmp_path):
     program("curl")
-    script, port = examples("sh", "docs/commands.md", "docs/rest-api.md", "docs/paper.md", "docs/tables.md"), str(free_port())
+    script, port = (
+        examples("sh", "docs/commands.md", "docs/rest-api.md", "docs/paper.md", "docs/tables.md"),
+        str(free_port()),
+    )
     output = run(["bash", "-ec", script.replace("8700", port)], tmp_path, ORTHOFIT_PORT=port)
     assert '"state":"converged"' in output
     assert output.count("1.737941") >= 3  # statsmodels' intercept, from `fit` and from each `result`

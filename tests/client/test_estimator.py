@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -19,6 +20,8 @@ A, B = problem(300, 4)
 @pytest.mark.filterwarnings("ignore:dropped as redundant")
 @parametrize_with_checks([CodedRegressor()])
 def test_scikit_learns_own_check_passes(estimator, check):
+    if check.func.__name__.startswith("check_estimator_sparse"):
+        estimator = clone(estimator).set_params(blocks=2)  # these fit dozens of times, once for each sparse format
     check(estimator)
 
 

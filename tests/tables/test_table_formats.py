@@ -150,7 +150,7 @@ def test_repeated_names_are_told_apart(tmp_path):
         (f"{HEADER}\ncm,,kg\n{BODY}", 'row 2, column "size": "cm" is not a number'),
         ('[{"x": 1, "y": 2}]', "JSON"),
         (bytes(range(256)), "not in a known format"),
-        (gzip.compress(CLEAN.encode())[:-12], "cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cannot read"),
         (b"PAR1\x15" + bytes(40), "as Parquet"),
         (b"PK\x03\x04" + bytes(40), "cannot read"),
         (b"\xd0\xcf\x11\xe0" + bytes(40), "as a workbook"),

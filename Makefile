@@ -9,7 +9,7 @@ setup: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml requirements.txt requirements-dev.txt common/_kernels.c
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile -r requirements.txt -r requirements-dev.txt
+	$(BIN)/pip install --quiet -r requirements.txt -r requirements-dev.txt
 	$(BIN)/pip install --quiet --no-deps --editable .
 	touch $@
 
@@ -18,7 +18,7 @@ demo: setup
 
 # Many tests wait on other processes, and BLAS's idle threads would spin on the cores that those need.
 test: setup
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 # One at a time, with nothing else running. BENCH="kernels latency" picks some.
 BENCH ?= end_to_end kernels latency stragglers master_load owner_cost cryptographic_peer large_table

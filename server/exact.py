@@ -71,7 +71,8 @@ class Exact(Rule):
         if self._geometry.preconditioner is not None:
             gradient = gradient @ self._geometry.preconditioner
         self.error = _norm(gradient) / (2 * self._geometry.lowest * self._scale)
-        at_floor = self._idle_sweeps >= _SWEEPS_AT_FLOOR and self._best_error <= self._floor
+        patience = _SWEEPS_AT_FLOOR if self.error <= 3 * _ROUNDING else _SWEEPS_STUCK
+        at_floor = self._idle_sweeps >= patience and self._best_error <= self._floor
         if oldest == round and self.error <= (self._floor if at_floor else self._tol):
             self.finished = self.converged = True
             return
@@ -107,7 +108,9 @@ class Exact(Rule):
     def _judge_sweep(self, round: int, measured: Array) -> None:
         error, self._sweep_error, self._sweep_start = self._sweep_error, 0.0, round + 1
         if error < min(self._best_error, 1e6):
-            self._best, self._best_error, self._idle_sweeps = measured, error, 0
+            # In few dimensions, stale gradients can cancel by luck, so a record falls at most tenfold at a time.
+            self._best_error = max(error, min(self._best_error, 1) / 10)
+            self._best, self._idle_sweeps = measured, 0
             return
         self._idle_sweeps += 1
         if error <= self._floor:

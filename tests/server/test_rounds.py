@@ -149,3 +149,12 @@ def test_check_passes_honest_answers_and_catches_one_part_in_a_million(kind, row
     assert "secret-vector" in fault(honest * (1 + 1e-6 * rng.standard_normal(honest.shape)))
     assert "shape" in fault(honest[1:])
     assert "finite" in fault(honest * np.inf)
+
+
+def test_one_column_in_tiny_blocks_reaches_rounding_though_its_gradient_is_small_by_luck():
+    a = np.arange(60.0, 71)[:, None]
+    for seed in range(60):
+        network, key = simulation(a, a[:, 0] + 70, seed=seed)
+        job, _ = network.run(Plan(quorum=6), 2, lambda _, rng=network.rng: 0.002 + rng.exponential(0.002))
+        assert job.state == "converged"
+        assert relative_error(key.decode(job.result()), [251 / 121]) < 1e-14

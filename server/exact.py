@@ -124,7 +124,8 @@ class Exact(Rule):
             self.failure = "no step size makes progress. Are the blocks mixed and whitened as declared?"
         self._move_to(self._best)
         self._gradients[:], self._heard[:] = 0, 0
-        self._first_round, self._idle_sweeps, self.needs_all = round + 1, 0, False
+        # Some blocks' gradient is not small even at the optimum, so the memory has to be refilled whole.
+        self._first_round, self._idle_sweeps, self.needs_all = round + 1, 0, True
         self._best_error *= 2  # or a lucky figure, which no step can repeat, would force retreats for ever
 
     def result(self) -> Array:

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from orthofit.common.errors import InputError
+from orthofit.common.limits import ID_PATTERN
 
 
 def flag(help: str, metavar: str | None = None, *names: str, env: str | None = None) -> Any:
@@ -52,6 +53,6 @@ def size(text: str | None, name: str) -> int | None:
 
 
 def job_id(text: str) -> str:
-    if not re.fullmatch(r"[a-z0-9][a-z0-9-]{0,63}", text):
+    if not re.fullmatch(ID_PATTERN, text):
         raise InputError(f'"{text}" is not a job\'s id. `orthofit status` lists the jobs.')
     return text

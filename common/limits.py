@@ -1,5 +1,7 @@
 """Limits that owner, master and worker agree on. docs/limits.md lists them for users."""
 
+ID_PATTERN = r"^[a-z0-9][a-z0-9-]{0,63}$"  # of a data set, a job or a study
+
 MAX_COLUMNS = 10_000
 MAX_BLOCKS = 16_384
 MAX_BLOCK_BYTES = 2**32 - 1  # the largest msgpack `bin`

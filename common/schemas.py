@@ -8,8 +8,7 @@ from . import limits, wire
 from .blocks import Kind, Layout
 from .states import State, WorkerState
 
-ID_PATTERN = r"^[a-z0-9][a-z0-9-]{0,63}$"
-Id = Annotated[str, Field(pattern=ID_PATTERN)]
+Id = Annotated[str, Field(pattern=limits.ID_PATTERN)]
 OwnId = Annotated[Id | None, Field(description="Choose the id yourself to make the request safe to repeat.")]
 Seconds = Annotated[float | None, Field(gt=0, le=1e9)]
 
@@ -27,6 +26,16 @@ class Problem(BaseModel):
 
 class Health(BaseModel):
     status: Literal["ok"] = "ok"
+
+
+class MasterStatus(BaseModel):
+    version: str = Field(description="The release of orthofit that the master runs.")
+    keep_uploads: float | None = Field(
+        None, description="The seconds after its last block at which an unfinished upload is deleted. Null for never."
+    )
+    keep_studies: float | None = Field(
+        None, description="The seconds after its last message at which an ended study is deleted. Null for never."
+    )
 
 
 class NewDataset(_Body):
@@ -160,3 +169,4 @@ class WorkerStatus(BaseModel):
     blocks: int
     memory: int
     memory_used: int
+    version: str | None = Field(None, description="The release that it runs, on its own word. Null before 0.2.0.")

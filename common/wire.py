@@ -19,6 +19,7 @@ from .errors import InputError
 MEDIA_TYPE = "application/msgpack"
 CHECKSUM_HEADER = "x-checksum"
 WORKER_KEY_HEADER = "x-worker-key"
+VERSION_HEADER = "x-orthofit-version"  # on a worker's registration, whose body an older master would refuse to extend
 MASTER_HEADER = "x-orthofit"  # on every reply of the master's own
 STORE_OUTAGE_STATUS = 502  # from the master itself, it means that its object store is away
 BLOCK_HEADER_BYTES = 5

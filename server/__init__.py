@@ -2,11 +2,12 @@
 
 Each line imports only from the lines above it:
 
-    settings, methods/   how a master is set up; the update rules that turn answers into a result
-    study                the rules of a study's mailbox, with no I/O and no clock
+    settings, waiting    how a master is set up; long polls and background tasks
+    methods/             the update rules that turn answers into a result
     scheduling/          the state machine of jobs, workers and leases, with no I/O and no clock
     storage/             blocks in files or in an object store, and everything else in SQLite
-    master               gives the state machine a clock and a disk, helped by reports, metrics and waiting
-    mailbox              gives the rules of studies a clock and a disk
+    jobs/                gives the state machine a clock and a disk
+    studies/             the mailbox of studies, and the data sets and jobs of those by columns
+    master               puts these together, with the metrics and the expiry of what nobody uses
     http/                the routes, access control and the status page
 """

@@ -11,11 +11,11 @@ from prometheus_client.registry import Collector
 from orthofit.common.mailbox import StudyState
 from orthofit.common.states import WorkerState
 
-from .mailbox import Mailbox
 from .scheduling.job import Outcome
 from .scheduling.scheduler import Scheduler
 from .storage.objects import ObjectStore
 from .storage.store import Store
+from .studies.mailbox import Mailbox
 
 
 class Metrics(Collector):

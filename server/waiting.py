@@ -1,7 +1,7 @@
-"""Long polls: a request waits under a name until that name is woken, or its time runs out."""
+"""What waits on the event loop: long polls, and tasks in the background."""
 
 import asyncio
-from collections.abc import Iterable
+from collections.abc import Awaitable, Iterable
 
 from orthofit.common.errors import OrthofitError
 
@@ -44,3 +44,19 @@ class WaitingRoom:
 
     def wake_all(self) -> None:
         self.wake(self._waiters)
+
+
+class Background:
+    """Tasks that no request waits for. The event loop holds tasks only weakly, so references are kept here."""
+
+    def __init__(self) -> None:
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def spawn(self, work: Awaitable[None]) -> None:
+        task = asyncio.ensure_future(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    def cancel(self) -> None:
+        for task in self._tasks:
+            task.cancel()

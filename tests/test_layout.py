@@ -18,7 +18,7 @@ LAYERS = {
     "client": ["runtime", "inputs", "encoding", "stored remote", "results", "solvers studies", "*"],
     "client/studies": ["protocol tables", "rows columns", "*"],
     "client/inputs/tables": ["names missing", "options table spill", "formats cells", "formulas", "*"],
-    "server": ["settings methods study", "scheduling", "storage", "*", "http", "__main__"],
+    "server": ["settings waiting methods", "scheduling", "storage", "jobs", "studies", "*", "http", "__main__"],
 }
 
 

@@ -90,7 +90,7 @@ class Invitation(Record):
     format: str = "orthofit invitation"
     version: int = max(VERSIONS.values())
     master: Annotated[str, Field(pattern=r"^(?i:https?)://[!-~]+$", max_length=2000)]
-    study: Annotated[str, Field(pattern=r"^[a-z0-9][a-z0-9-]{0,63}$")]
+    study: Annotated[str, Field(pattern=limits.ID_PATTERN)]
     split: Literal["rows", "columns"]
     id: str | None = None  # by columns: the identifier's column, unless a seat names its own
     owners: Annotated[list[str], AfterValidator(check_owners)]

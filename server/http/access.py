@@ -13,8 +13,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from orthofit.common import limits, wire
 from orthofit.common.errors import AuthenticationError, ForbiddenError, LimitError, OrthofitError
 from orthofit.common.mailbox import token_hash
-from orthofit.server.mailbox import Box, Mailbox
 from orthofit.server.settings import Settings
+from orthofit.server.studies.mailbox import Box, Mailbox
 
 # These routes know how long their own bodies may be.
 _OWN_LIMIT = re.compile(

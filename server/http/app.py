@@ -16,7 +16,6 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from orthofit.common.errors import InputError, LimitError, OrthofitError
 from orthofit.common.schemas import LIMITED_FIELDS, Health
 from orthofit.server.master import Master
-from orthofit.server.parts import StudyParts
 
 from .access import AccessGate, error_response
 from .bodies import Bodies
@@ -59,14 +58,11 @@ def _is_past_limit(fault: dict[str, Any]) -> bool:
 
 def create_app(master: Master) -> FastAPI:
     """Build the application, which starts and closes `master` with its own lifespan."""
-    parts = StudyParts(master)
 
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
         master.start()
-        parts.start()
         yield
-        await parts.close()
         await master.close()
         await asyncio.sleep(0)  # let the cancelled tasks end
 
@@ -86,8 +82,8 @@ def create_app(master: Master) -> FastAPI:
     work = worker_routes(master, bodies)
     for routes in (work, job_routes(master, bodies), dataset_routes(master)):
         app.include_router(routes)
-    app.include_router(study_routes(master.mailbox, parts, bodies))
-    app.include_router(part_routes(master, parts, bodies))
+    app.include_router(study_routes(master.mailbox, master.parts, bodies))
+    app.include_router(part_routes(master, bodies))
 
     @app.get("/healthz", tags=["operations"])
     async def health() -> Health:
@@ -103,7 +99,7 @@ def create_app(master: Master) -> FastAPI:
 
     @app.exception_handler(OrthofitError)
     async def refuse(request: Request, error: OrthofitError) -> Response:
-        master.carry_out_instructions()
+        master.jobs.carry_out_instructions()
         return error_response(error)
 
     @app.exception_handler(RequestValidationError)

@@ -16,8 +16,8 @@ from starlette.requests import Request
 from orthofit.common import limits, wire
 from orthofit.common.blocks import Array
 from orthofit.common.errors import InputError, LimitError, StorageError
+from orthofit.server.jobs.memory import Need
 from orthofit.server.master import Master
-from orthofit.server.memory import Need
 from orthofit.server.storage.packed import open_map
 from orthofit.server.waiting import UnavailableError
 

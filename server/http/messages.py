@@ -11,7 +11,7 @@ from starlette.types import Receive, Scope, Send
 from orthofit.common import wire
 from orthofit.common.errors import NotFoundError
 from orthofit.common.mailbox import pack_messages
-from orthofit.server.study import Envelope
+from orthofit.server.studies.rules import Envelope
 
 _WHOLE_BYTES = 2**18  # a reply this small is sent in one piece
 

@@ -5,11 +5,11 @@ from typing import Annotated, Any
 from fastapi import Header, Path, Query
 
 from orthofit.common import limits, wire
-from orthofit.common.schemas import ID_PATTERN, Problem
+from orthofit.common.schemas import Problem
 
 from .access import roles_for
 
-Id = Annotated[str, Path(pattern=ID_PATTERN)]
+Id = Annotated[str, Path(pattern=limits.ID_PATTERN)]
 Block = Annotated[int, Path(ge=0, lt=limits.MAX_BLOCKS)]
 Checksum = Annotated[str | None, Header(description="XXH3-64 of the values, in hex.")]
 Check = Annotated[bool, Query(description="After a failed transfer: have the master try the object store first.")]

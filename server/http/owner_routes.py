@@ -8,9 +8,9 @@ from pydantic import ValidationError
 
 from orthofit.common import limits, wire
 from orthofit.common.schemas import DatasetStatus, JobResult, JobStatus, NewDataset, NewJob, NewProduct, WorkerStatus
+from orthofit.server.jobs.reports import worker_status
 from orthofit.server.master import Master
-from orthofit.server.parts import refuse_reserved
-from orthofit.server.reports import worker_status
+from orthofit.server.studies.parts import refuse_reserved
 
 from .block_routes import add_block_routes
 from .bodies import Bodies
@@ -46,7 +46,7 @@ def dataset_routes(master: Master) -> APIRouter:
     @router.delete("/{dataset}", status_code=204)
     async def delete_dataset(dataset: Id) -> None:
         """Delete a data set with its blocks, jobs and results."""
-        await master.delete_dataset(dataset)
+        await master.jobs.delete_dataset(dataset)
 
     return router
 
@@ -58,7 +58,7 @@ def job_routes(master: Master, bodies: Bodies) -> APIRouter:
     async def create_job(request: NewJob) -> JobStatus:
         """Start a job on a data set whose blocks are all there."""
         refuse_reserved(request.id, request.dataset)
-        return await master.create_job(request)
+        return await master.jobs.create_job(request)
 
     @router.post(
         "/products",
@@ -73,42 +73,42 @@ def job_routes(master: Master, bodies: Bodies) -> APIRouter:
             except ValidationError as error:
                 raise RequestValidationError(error.errors()) from error
             refuse_reserved(product.id, product.dataset)
-            return await master.create_job(product, operand)
+            return await master.jobs.create_job(product, operand)
 
     @router.get("/jobs")
     async def list_jobs(
         limit: Annotated[int, Query(ge=1, le=1000)] = 100, offset: Annotated[int, Query(ge=0, le=10**9)] = 0
     ) -> list[JobStatus]:
         """Running jobs, then the newest, without their histories."""
-        return await master.statuses(limit, offset)
+        return await master.jobs.statuses(limit, offset)
 
     @router.get("/jobs/{job}")
     async def read_job(job: Id, wait: JobWait = 0, history: bool = True) -> JobStatus:
         """A job's state and convergence history."""
         if wait:
-            await master.wait_for_end(job, wait)
-        return await master.status(job, history)
+            await master.jobs.wait_for_end(job, wait)
+        return await master.jobs.status(job, history)
 
     @router.get("/jobs/{job}/result", response_model=JobResult, responses={200: {"content": BINARY}})
     async def read_result(job: Id, request: Request) -> Response:
         """An ended job's encoded result: msgpack if the Accept header names it, otherwise JSON."""
-        status = await master.status(job, history=False)
-        return ResultResponse(status, master.result(status), wire.MEDIA_TYPE in request.headers.get("accept", ""))
+        status = await master.jobs.status(job, history=False)
+        return ResultResponse(status, master.jobs.result(status), wire.MEDIA_TYPE in request.headers.get("accept", ""))
 
     @router.post("/jobs/{job}/cancel")
     async def cancel_job(job: Id) -> JobStatus:
         """Stop a job and keep its best point. An ended job stays as it is."""
-        master.cancel(job)
-        return await master.status(job)
+        master.jobs.cancel(job)
+        return await master.jobs.status(job)
 
     @router.delete("/jobs/{job}", status_code=204)
     async def delete_job(job: Id) -> None:
         """Stop a job and delete it with its result."""
-        await master.delete_job(job)
+        await master.jobs.delete_job(job)
 
     @router.get("/workers")
     async def list_workers() -> list[WorkerStatus]:
         """Every worker that the master knows, those put out included."""
-        return [worker_status(worker) for worker in master.scheduler.workers.values()]
+        return [worker_status(worker) for worker in master.jobs.scheduler.workers.values()]
 
     return router

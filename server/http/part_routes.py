@@ -8,7 +8,7 @@ from orthofit.common import limits, wire
 from orthofit.common.mailbox import MESSAGE_MEDIA_TYPE, NewJoint
 from orthofit.common.schemas import DatasetStatus, JobResult, JobStatus, NewDataset
 from orthofit.server.master import Master
-from orthofit.server.parts import StudyParts, stored_id
+from orthofit.server.studies.parts import stored_id
 
 from .access import Ticket
 from .block_routes import add_block_routes
@@ -28,7 +28,8 @@ _PRECONDITIONER = msgpack_body("For a gradient job, a map with the square array 
 _PRECONDITIONER_BYTES = 8 * limits.MAX_STUDY_COLUMNS**2 + 1024
 
 
-def part_routes(master: Master, parts: StudyParts, bodies: Bodies) -> APIRouter:
+def part_routes(master: Master, bodies: Bodies) -> APIRouter:
+    parts = master.parts
     router = APIRouter(prefix="/v1/studies/{study}", tags=["studies by columns"], responses=REFUSALS)
 
     @router.post("/datasets", status_code=201)
@@ -69,13 +70,13 @@ def part_routes(master: Master, parts: StudyParts, bodies: Bodies) -> APIRouter:
         """A job's state, without its history."""
         id = stored_id(request.state.ticket.box.current(), job)
         if wait:
-            await master.wait_for_end(id, wait)
-        return await master.status(id, history=False)
+            await master.jobs.wait_for_end(id, wait)
+        return await master.jobs.status(id, history=False)
 
     @router.get("/jobs/{job}/result", response_model=JobResult, responses={200: {"content": BINARY}})
     async def read_joint_result(study: Id, job: JobName, request: Request) -> Response:
         """An ended job's encoded result: msgpack if the Accept header names it, otherwise JSON."""
-        status = await master.status(stored_id(request.state.ticket.box.current(), job), history=False)
-        return ResultResponse(status, master.result(status), wire.MEDIA_TYPE in request.headers.get("accept", ""))
+        status = await master.jobs.status(stored_id(request.state.ticket.box.current(), job), history=False)
+        return ResultResponse(status, master.jobs.result(status), wire.MEDIA_TYPE in request.headers.get("accept", ""))
 
     return router

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import errno
+import logging
 import resource
 import signal
 import socket
@@ -16,11 +17,13 @@ import uvloop
 from threadpoolctl import threadpool_limits
 
 from orthofit.common.errors import InputError, OrthofitError
-from orthofit.server.master import Master, log
+from orthofit.server.master import Master
 from orthofit.server.settings import Settings
 
 from .app import create_app
 from .protocol import BlockProtocol
+
+log = logging.getLogger("orthofit.master")
 
 
 def listen(host: str, port: int) -> socket.socket:

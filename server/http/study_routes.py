@@ -10,9 +10,9 @@ from orthofit.common import limits
 from orthofit.common.errors import ForbiddenError
 from orthofit.common.mailbox import MESSAGE_MEDIA_TYPE, NewStudy, StudyStatus
 from orthofit.common.states import Ending
-from orthofit.server.mailbox import Mailbox
-from orthofit.server.parts import StudyParts
-from orthofit.server.study import Envelope
+from orthofit.server.studies.mailbox import Mailbox
+from orthofit.server.studies.parts import StudyParts
+from orthofit.server.studies.rules import Envelope
 
 from .access import Ticket
 from .bodies import Bodies

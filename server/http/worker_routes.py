@@ -6,6 +6,7 @@ registering twice makes one worker.
 
 import hashlib
 import math
+import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from typing import Any
@@ -16,8 +17,9 @@ from orthofit.common import limits, wire
 from orthofit.common.errors import ConflictError, InputError, NotFoundError, StorageError
 from orthofit.common.schemas import BlockAddress, Declined, NewWorker, Registration
 from orthofit.common.text import printable
-from orthofit.server.master import Master, now
-from orthofit.server.reading import verify
+from orthofit.server.jobs.reading import verify
+from orthofit.server.jobs.runner import now
+from orthofit.server.master import Master
 from orthofit.server.storage.blocks import DamagedBlockError, StoredBlock
 from orthofit.server.storage.objects import ObjectBlock
 
@@ -28,6 +30,7 @@ from .openapi import BINARY, REFUSALS, Block, Check, Id, msgpack_body
 _ORDERS: dict[int | str, dict[str, Any]] = {
     200: {"content": BINARY, "description": "A map of `task`, which may be nil, and `keep`, the blocks leased."}
 }
+_VERSION = re.compile(r"[0-9][0-9A-Za-z.+!-]{0,39}")
 
 
 def _worker_id(request: Request) -> str:
@@ -39,10 +42,10 @@ def _worker_id(request: Request) -> str:
 
 def worker_routes(master: Master, bodies: Bodies) -> APIRouter:
     router = APIRouter(prefix="/v1/work", tags=["work"], responses=REFUSALS)
-    scheduler = master.scheduler
+    scheduler = master.jobs.scheduler
 
     async def reply(id: str, request: Request) -> Response:
-        orders = await master.orders(id, request.is_disconnected)
+        orders = await master.jobs.orders(id, request.is_disconnected)
         return Response(orders.pack(), media_type=wire.MEDIA_TYPE)
 
     @asynccontextmanager
@@ -53,7 +56,7 @@ def worker_routes(master: Master, bodies: Bodies) -> APIRouter:
         try:
             yield master.datasets.block(dataset, block, scheduler.datasets[dataset])
         except DamagedBlockError as damage:
-            await master.report_damage(damage)
+            await master.jobs.report_damage(damage)
             raise ConflictError(str(damage)) from damage
 
     async def take_answer(id: str, request: Request) -> None:
@@ -63,12 +66,12 @@ def worker_routes(master: Master, bodies: Bodies) -> APIRouter:
             limit += 8 * math.prod(job.layout.answer_shape(job.plan.kind, task.key[1]))
         try:
             async with bodies.receive(request, limit, "value") as (message, value):
-                await master.take_answer(id, wire.Answer.of(message, value))
+                await master.jobs.take_answer(id, wire.Answer.of(message, value))
         except DamagedBlockError as damage:
-            await master.report_damage(damage)
+            await master.jobs.report_damage(damage)
         except StorageError as error:
             if task:
-                master.fail(task.job, str(error))
+                master.jobs.fail(task.job, str(error))
             raise
 
     @router.post(
@@ -92,14 +95,16 @@ def worker_routes(master: Master, bodies: Bodies) -> APIRouter:
         """Join, or join again after a 410."""
         id = _worker_id(request)
         scheduler.join(id, worker.name, worker.memory, set(worker.cached), now())
-        master.carry_out_instructions()
+        version = request.headers.get(wire.VERSION_HEADER, "")
+        scheduler.workers[id].version = version if _VERSION.fullmatch(version) else None
+        master.jobs.carry_out_instructions()
         return Registration(id=id, poll_seconds=master.settings.poll_seconds)
 
     @router.delete("", status_code=204)
     async def leave(request: Request) -> None:
         """Hand back every lease."""
         scheduler.leave(_worker_id(request), now())
-        master.carry_out_instructions()
+        master.jobs.carry_out_instructions()
 
     @router.post("/heartbeat", status_code=204)
     async def heartbeat(request: Request) -> None:
@@ -111,7 +116,7 @@ def worker_routes(master: Master, bodies: Bodies) -> APIRouter:
         """Give up a job that this worker cannot do. The job fails once every live worker has."""
         reason = printable(declined.reason)[: wire.MAX_REASON_LENGTH]
         scheduler.decline(_worker_id(request), declined.job, reason, now())
-        master.carry_out_instructions()
+        master.jobs.carry_out_instructions()
 
     @router.get("/blocks/{dataset}/{block}", response_class=Response, responses={200: {"content": BINARY}})
     async def fetch_block(dataset: Id, block: Block, request: Request) -> Response:

@@ -62,6 +62,7 @@ class KnownWorker:
     answered_late: bool = False
     latency: float | None = None
     answers: int = 0
+    version: str | None = None
 
 
 class AnswerTimes:

@@ -201,7 +201,7 @@ def test_address_expires_and_an_upload_after_the_deletion_is_swept_away(s3, tmp_
         master.start()
         await master.datasets.create(NewDataset(id="data", rows=1, columns=1, blocks=1))
         address = await master.datasets.upload_address("data", 0, None, False)
-        await master.delete_dataset("data")
+        await master.jobs.delete_dataset("data")
         assert httpx.put(address, content=b"late", trust_env=False).status_code == 200
         assert len(s3.keys("late")) == 1
         async with asyncio.timeout(PATIENCE):

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from orthofit.server.matching import also_among
+from orthofit.server.studies.matching import also_among
 from support import rest
 from support.processes import until
 from support.seats import Seats, refusal

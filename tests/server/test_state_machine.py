@@ -12,7 +12,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from orthofit.common.errors import ForbiddenError, LimitError, UnknownWorkerError
 from orthofit.common.schemas import JobStatus
 from orthofit.experiments.simulation import Simulation
-from orthofit.server.reports import job_status, restore_job
+from orthofit.server.jobs.reports import job_status, restore_job
 from orthofit.server.scheduling.job import Job, Plan
 from orthofit.server.scheduling.scheduler import Scheduler
 from support.data import problem

@@ -10,7 +10,7 @@ from orthofit.common.errors import ConflictError, LimitError
 from orthofit.common.mailbox import NewStudy
 from orthofit.server.master import Master
 from orthofit.server.settings import Settings
-from orthofit.server.study import Envelope, Study
+from orthofit.server.studies.rules import Envelope, Study
 from support.seats import new_study
 
 

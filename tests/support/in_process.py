@@ -27,7 +27,8 @@ from orthofit.cli.main import main
 from orthofit.common.blocks import compute
 from orthofit.common.wire import BLOCK_HEADER_BYTES, Answer
 from orthofit.server.http.app import create_app
-from orthofit.server.master import Master, now
+from orthofit.server.jobs.runner import now
+from orthofit.server.master import Master
 from orthofit.server.settings import Settings
 
 from .processes import PATIENCE, until
@@ -83,9 +84,9 @@ class InProcessMaster:
             return False
 
         blocks = {}
-        master.scheduler.join(name, name, 2**32, set(), now())
+        master.jobs.scheduler.join(name, name, 2**32, set(), now())
         while True:
-            orders = await master.orders(name, disconnected)
+            orders = await master.jobs.orders(name, disconnected)
             for key in blocks.keys() - orders.keep:
                 del blocks[key]
             if task := orders.task:
@@ -93,10 +94,10 @@ class InProcessMaster:
                     answer = self._answer(task, blocks)
                     # The other worker and the owner get their turn, so some answers come late, as on a network.
                     await asyncio.sleep(0)
-                    assert master.scheduler.answer(name, answer, now()) != "rejected"
+                    assert master.jobs.scheduler.answer(name, answer, now()) != "rejected"
                 except Exception:
                     self._failures.append(traceback.format_exc())
-                    master.cancel(task.job)  # or the test would wait for it until its timeout
+                    master.jobs.cancel(task.job)  # or the test would wait for it until its timeout
 
     def _answer(self, task, blocks):
         key = task.dataset, task.block

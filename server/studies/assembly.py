@@ -8,9 +8,8 @@ import numpy as np
 from orthofit.common import limits, wire
 from orthofit.common.blocks import Array, Layout
 from orthofit.common.errors import ConflictError
-
-from .storage.blocks import StoredBlock, piece_rows
-from .storage.datasets import DatasetCatalog
+from orthofit.server.storage.blocks import StoredBlock, piece_rows
+from orthofit.server.storage.datasets import DatasetCatalog
 
 _BLOCKS_AT_ONCE = 8  # some are made while others wait for the disk
 

@@ -13,12 +13,12 @@ from dataclasses import dataclass
 from orthofit.common.blocks import Array
 from orthofit.common.errors import ConflictError, StorageError
 from orthofit.common.schemas import JobStatus
+from orthofit.server.scheduling.job import Job
+from orthofit.server.storage.packed import ArrayStream
+from orthofit.server.storage.store import DamagedRecordError, Store
 
 from .memory import MemoryBudget
 from .reports import job_status, restore_job
-from .scheduling.job import Job
-from .storage.packed import ArrayStream
-from .storage.store import DamagedRecordError, Store
 
 log = logging.getLogger("orthofit.master")
 

@@ -7,17 +7,17 @@ from orthofit.common.blocks import Array, Kind, Layout
 from orthofit.common.errors import ConflictError, InputError
 from orthofit.common.row_sample import sketch_rows
 from orthofit.common.schemas import NewDataset
+from orthofit.server.methods.geometry import Geometry, exactly_whitened
+from orthofit.server.methods.rules import Rule
+from orthofit.server.scheduling.job import Job, descent_rule, product_rule
+from orthofit.server.scheduling.scheduler import Dataset, Scheduler
+from orthofit.server.storage.blocks import StoreOutageError
+from orthofit.server.storage.datasets import DatasetCatalog
+from orthofit.server.storage.packed import ArrayStream
+from orthofit.server.storage.store import Store
 
 from .memory import MemoryBudget, Need, job_need, preconditioner_need, sample_need
-from .methods.geometry import Geometry, exactly_whitened
-from .methods.rules import Rule
 from .reading import prepare_products, sampled_geometry
-from .scheduling.job import Job, descent_rule, product_rule
-from .scheduling.scheduler import Dataset, Scheduler
-from .storage.blocks import StoreOutageError
-from .storage.datasets import DatasetCatalog
-from .storage.packed import ArrayStream
-from .storage.store import Store
 
 
 def _operand_shape(layout: Layout, kind: Kind) -> tuple[int, ...]:

@@ -22,14 +22,17 @@ from orthofit.common.blocks import Array
 from orthofit.common.errors import ConflictError, ForbiddenError, InputError, NotFoundError, StorageError
 from orthofit.common.mailbox import NewJoint
 from orthofit.common.schemas import DatasetStatus, JobStatus, NewDataset, NewJob
+from orthofit.server.jobs.memory import Need
+from orthofit.server.jobs.runner import JobRunner
+from orthofit.server.storage.blocks import DamagedBlockError, StoredBlock
+from orthofit.server.storage.datasets import DatasetCatalog
+from orthofit.server.storage.store import Store
+from orthofit.server.waiting import Background
 
 from .assembly import Assembly
-from .mailbox import Box
-from .master import Master
+from .mailbox import Box, Mailbox
 from .matching import also_among
-from .memory import Need
-from .storage.blocks import DamagedBlockError, StoredBlock
-from .study import Study
+from .rules import Study
 
 _RESERVED = re.compile(r"study-[0-9a-f]{24}-.*")
 _ASSEMBLY_POLL_SECONDS = 1.0
@@ -67,8 +70,11 @@ def _reading_uploads() -> Iterator[None]:
 class StudyParts:
     """The data sets and jobs of all studies by columns. Callers have been authorised already."""
 
-    def __init__(self, master: Master) -> None:
-        self._master, self._datasets, self._store = master, master.datasets, master.store
+    def __init__(
+        self, mailbox: Mailbox, jobs: JobRunner, datasets: DatasetCatalog, store: Store, background: Background
+    ) -> None:
+        self._mailbox, self._jobs, self._datasets, self._store = mailbox, jobs, datasets, store
+        self._background = background
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._assemblies: dict[str, asyncio.Task[None]] = {}
         self._matching = asyncio.Lock()  # one at a time, which bounds their memory
@@ -119,7 +125,7 @@ class StudyParts:
         study = self._under_way(box)
         uploads = {number: self._uploaded(study, "hashes", number) for number in study.seats}
         count = uploads[seat][0].layout.rows
-        self._master.memory.check(Need(passing=2 * count), f"matching {count:,} rows")
+        self._jobs.memory.check(Need(passing=2 * count), f"matching {count:,} rows")
 
         def hashes(number: int) -> Iterator[Array]:
             for block in uploads[number]:
@@ -173,7 +179,7 @@ class StudyParts:
     async def _assemble(self, study: Study, assembly: Assembly) -> None:
         with _reading_uploads():
             await assembly.fill(stored_id(study, "joint"))
-        self._master.spawn(self._delete_uploads(study))
+        self._background.spawn(self._delete_uploads(study))
 
     # Jobs
 
@@ -191,18 +197,18 @@ class StudyParts:
                 {"id": stored_id(study, name), "dataset": stored_id(study, "joint"), "kind": kind}
             )
             with suppress(NotFoundError):
-                status = await self._master.status(stored_id(study, name), history=False)
+                status = await self._jobs.status(stored_id(study, name), history=False)
                 if status.state in ("running", "converged"):
                     return status
-                await self._master.delete_job(status.id)
-            return await self._master.create_job(request, preconditioner)
+                await self._jobs.delete_job(status.id)
+            return await self._jobs.create_job(request, preconditioner)
 
     # The end
 
     async def _delete_datasets(self, ids: list[str]) -> None:
         for id in ids:
             with suppress(NotFoundError):
-                await self._master.delete_dataset(id)
+                await self._jobs.delete_dataset(id)
 
     async def _delete_uploads(self, study: Study) -> None:
         await asyncio.sleep(_DELETION_DELAY_SECONDS)
@@ -225,19 +231,19 @@ class StudyParts:
                     await self._discard(study)
 
         if study.past_its_data:
-            self._master.spawn(discard())
+            self._background.spawn(discard())
 
     async def delete_study(self, id: str, opened: Box | None) -> None:
         """Delete a study, after its data sets, since nothing else tells which those are."""
         async with self._lock(id):
-            if opened or self._master.mailbox.is_readable(id):
-                await self._discard((opened or self._master.mailbox.box(id)).current())
-            await self._master.mailbox.delete(id, opened)
+            if opened or self._mailbox.is_readable(id):
+                await self._discard((opened or self._mailbox.box(id)).current())
+            await self._mailbox.delete(id, opened)
 
     def start(self) -> None:
         """Finish the tidying that a crash has cut short."""
         prefixes = {id[: len("study-") + 25] for id in self._store.dataset_ids()}
-        for study in self._master.mailbox.studies():
+        for study in self._mailbox.studies():
             if stored_id(study, "") in prefixes:
                 self.tidy(study)
 

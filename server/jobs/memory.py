@@ -11,9 +11,8 @@ from orthofit.common import limits
 from orthofit.common.blocks import Kind, Layout
 from orthofit.common.errors import LimitError
 from orthofit.common.row_sample import sketch_rows
-
-from .methods.shortcuts import model_values
-from .waiting import WaitingRoom
+from orthofit.server.methods.shortcuts import model_values
+from orthofit.server.waiting import WaitingRoom
 
 _BASE_BYTES = 2**27  # the interpreter, its libraries, and the buffers of requests
 

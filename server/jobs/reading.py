@@ -9,10 +9,9 @@ import numpy as np
 from orthofit.common.checks import Probe, ProbeBuilder, extend_for_products
 from orthofit.common.errors import InputError
 from orthofit.common.row_sample import sketch_rows
-
-from .methods.geometry import Geometry, whiten
-from .scheduling.scheduler import Dataset
-from .storage.blocks import StoredBlock, sample_rows
+from orthofit.server.methods.geometry import Geometry, whiten
+from orthofit.server.scheduling.scheduler import Dataset
+from orthofit.server.storage.blocks import StoredBlock, sample_rows
 
 
 async def sampled_geometry(blocks: list[StoredBlock], most_rows: int) -> Geometry:

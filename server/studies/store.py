@@ -10,10 +10,10 @@ from typing import IO
 from pydantic import TypeAdapter
 
 from orthofit.common.errors import InputError
-from orthofit.server.study import Envelope, Study
+from orthofit.server.storage.database import Database
+from orthofit.server.storage.store import DamagedRecordError
 
-from .database import Database
-from .store import DamagedRecordError
+from .rules import Envelope, Study
 
 PIECE_BYTES = 2**18
 

@@ -7,9 +7,8 @@ from typing import Any, cast
 from orthofit.common.blocks import Layout
 from orthofit.common.errors import InputError
 from orthofit.common.schemas import JobStatus, NewJob, NewProduct, RoundStatus, WorkerStatus
-
-from .scheduling.job import Job, Outcome, Plan, Round
-from .scheduling.leases import KnownWorker
+from orthofit.server.scheduling.job import Job, Outcome, Plan, Round
+from orthofit.server.scheduling.leases import KnownWorker
 
 
 def make_plan(request: NewJob | NewProduct, layout: Layout) -> Plan:

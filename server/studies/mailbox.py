@@ -19,13 +19,13 @@ from orthofit.common import limits
 from orthofit.common.errors import ConflictError, LimitError, NotFoundError
 from orthofit.common.mailbox import NewStudy, StudyStatus
 from orthofit.common.text import printable
+from orthofit.server.settings import Settings
+from orthofit.server.storage.datasets import DatasetCatalog
+from orthofit.server.storage.store import DamagedRecordError
+from orthofit.server.waiting import UnavailableError
 
-from .settings import Settings
-from .storage.datasets import DatasetCatalog
-from .storage.store import DamagedRecordError
-from .storage.studies import PIECE_BYTES, StudyStore
-from .study import Envelope, Study
-from .waiting import UnavailableError
+from .rules import Envelope, Study
+from .store import PIECE_BYTES, StudyStore
 
 log = logging.getLogger("orthofit.master")
 

@@ -73,6 +73,7 @@ class DatasetStatus(BaseModel):
 
 class UploadAddress(BaseModel):
     url: str | None = Field(repr=False, description="Where to PUT the block. Null if it has been accepted already.")
+    headers: dict[str, str] = Field({}, description="What that PUT must carry. Left out unless the store needs any.")
 
 
 class BlockAddress(BaseModel):

@@ -9,12 +9,12 @@ INSTALL := $(BIN)/pip install --quiet --no-compile
 # The demo and the tests start many processes. With this set, each would compile its imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo quick test lint bench
+.PHONY: setup demo quick test lint bench lowest
 
 setup: $(VENV)/installed $(VENV)/installed-tools
 
 # The package, and what the demo needs.
-$(VENV)/installed-demo: pyproject.toml requirements.txt requirements-demo.txt common/_kernels.c
+$(VENV)/installed-demo: pyproject.toml requirements.txt requirements-demo.txt common/_kernels.c common/version.py
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(INSTALL) -r requirements.txt -r requirements-demo.txt
 	$(INSTALL) --no-deps --editable .
@@ -47,6 +47,19 @@ quick: setup
 # Handing them out one by one keeps their order, which has the long ones first.
 test: setup
 	$(PYTEST) -n 3 --dist load --maxschedchunk 1
+
+# The quick tests, with each direct dependency at its lower bound and all else at its newest. CI does not run this.
+# It has an environment of its own, made anew each time. `make lowest TESTS=` runs all tests.
+LOWEST := build/lowest
+TESTS ?= -m "not processes"
+lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/pip install --quiet -r requirements-lowest.txt
+	$(LOWEST)/bin/python tests/support/lowest.py > $(LOWEST)/bounds.txt
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraints $(LOWEST)/bounds.txt \
+		--editable . --requirements pyproject.toml --all-extras --group dev
+	ln -s "$(CURDIR)/$(VENV)/tools" $(LOWEST)/tools
+	OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/pytest -n 2 --dist worksteal $(TESTS)
 
 # One at a time, with nothing else running. BENCH="kernels latency" picks some.
 BENCH ?= end_to_end refits from_cold kernels latency stragglers master_load object_store sizing owner_cost cryptographic_peer large_table studies column_studies

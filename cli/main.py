@@ -14,6 +14,7 @@ import typer
 import orthofit.common.startup  # noqa: F401
 from orthofit.common.errors import OrthofitError, OrthofitWarning
 from orthofit.common.process import POSIX
+from orthofit.common.version import VERSION
 
 from . import fitting, groups, research, serving, stepwise, study
 from .display import say
@@ -57,16 +58,27 @@ def build_app(arguments: Sequence[str] = ()) -> typer.Typer:
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
+        from orthofit.common import compiled
 
-        print(f"orthofit {version('orthofit')}")
+        print(f"orthofit {VERSION} ({'with' if compiled.kernels else 'without'} the C kernels)")
+        if not compiled.kernels:
+            say(f"Without the C kernels, encoding takes up to five times as long. {compiled.WAY_OUT}")
         raise typer.Exit
 
 
 def _about(
-    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, help="Print the version, and whether the C kernels are installed."
+        ),
+    ] = False,
 ) -> None:
-    """Least-squares regression on machines that you neither trust nor wait for."""
+    """Regression for owners who may not pool their tables, on machines that they neither trust nor wait for.
+
+    Several owners fit one model with `study`, whether they hold different rows or different columns. One owner
+    alone starts with `fit`.
+    """
 
 
 def _show_warning(message: Warning | str, *details: Any) -> None:

@@ -1,5 +1,7 @@
 """The C kernels against NumPy, and the NumPy versions that stand in where there is no compiler."""
 
+import threading
+import warnings
 from unittest import mock
 
 import numpy as np
@@ -8,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from orthofit.client import encode
+from orthofit.client.encoding import mixing
 from orthofit.client.encoding.blocks import multiply_rows
 from orthofit.client.encoding.keystream import Keystream
 from orthofit.client.encoding.transforms.butterflies import Butterflies
@@ -85,3 +88,21 @@ def test_everything_works_without_the_kernels(monkeypatch, transform):
     gram = np.array([normal_product(rows, unit) for unit in np.eye(10)])
     x = encoded.key.decode(np.linalg.solve(gram[:9, :9], gram[:9, 9]))
     assert relative_error(x, np.linalg.lstsq(a, b)[0]) < 1e-12
+
+
+def test_only_the_first_large_encoding_without_the_kernels_warns(kernels, monkeypatch):
+    monkeypatch.setattr(mixing, "SLOW_NUMBERS", 4000)
+    monkeypatch.setattr(mixing, "_slowness_told", threading.Lock())
+
+    def warned(rows):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            encode(*problem(rows, 3))
+        return [str(each.message) for each in caught]
+
+    assert warned(2000) == []
+    monkeypatch.setattr(compiled, "kernels", None)
+    assert warned(600) == []
+    (message,) = warned(2000)
+    assert "without its C kernels" in message
+    assert "Install GCC or Clang" in message
+    assert warned(2000) == []

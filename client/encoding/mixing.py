@@ -1,5 +1,6 @@
 """Z = Π[A b]: in memory where it fits, otherwise through scratch files. Both ways give the same Z."""
 
+import threading
 from collections.abc import Callable
 from itertools import product
 
@@ -8,8 +9,9 @@ import numpy as np
 from orthofit.client.inputs.problem import Chunk, Problem
 from orthofit.client.runtime.progress import Progress
 from orthofit.client.runtime.threads import in_threads
+from orthofit.common import compiled
 from orthofit.common.blocks import Array
-from orthofit.common.errors import LimitError
+from orthofit.common.errors import LimitError, warn
 from orthofit.common.process import usable_memory
 
 from .keystream import Keystream
@@ -22,6 +24,9 @@ STREAMED_BYTES = 2**28
 PANEL_BYTES = 2**27
 _MOST_STRIPES = 128  # each is an open file
 _PIECE_ROWS = 2**14
+# From this many numbers on, an encoding without the C kernels loses a second or more.
+SLOW_NUMBERS = 2**25
+_slowness_told = threading.Lock()  # taken by the first warning, and never released
 
 
 def mix_rows(
@@ -30,10 +35,20 @@ def mix_rows(
     """Apply the transform called `name` to the problem's standard rows. Only `mix` can work through scratch files."""
     transform = ORTHONORMAL[name](problem.standard_rows, stream)
     transform.reused = reused
+    _warn_if_slow(transform.size * problem.width)
     large = 8 * transform.size * problem.width > (usable_memory() // 3 if problem.in_memory else STREAMED_BYTES)
     if isinstance(transform, Mix) and large and transform.rows >= GROUP:
         return mix_on_disk(problem, transform, progress), transform
     return mix_in_memory(problem, transform, progress), transform
+
+
+def _warn_if_slow(numbers: int) -> None:
+    """Once in a process, since one fit may encode several times."""
+    if not compiled.kernels and numbers >= SLOW_NUMBERS and _slowness_told.acquire(blocking=False):
+        warn(
+            "orthofit was installed without its C kernels, so encoding this table takes up to five times as long. "
+            + compiled.WAY_OUT
+        )
 
 
 def mix_in_memory(problem: Problem, transform: Transform, progress: Progress) -> MixedRows:

@@ -1,4 +1,4 @@
-# From the repository's root: docker build -f deploy/Dockerfile -t orthofit:0.1.0 .
+# From the repository's root: docker build -f deploy/Dockerfile -t orthofit .
 
 FROM python:3.11.13-bookworm AS build
 WORKDIR /srv/source
@@ -19,7 +19,7 @@ RUN install -d -m 700 -o 10001 -g 10001 /srv/state
 ENV PATH=/srv/orthofit/bin:$PATH
 USER 10001:10001
 EXPOSE 8700
-# For the master. Turn it off for a worker, which listens nowhere.
+# For the master, at whichever address it listens. Turn it off for a worker, which listens nowhere.
 HEALTHCHECK --interval=10s --timeout=5s --start-period=15s \
     CMD ["python", "-m", "orthofit.common.health"]
 ENTRYPOINT ["orthofit"]

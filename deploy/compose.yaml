@@ -1,8 +1,10 @@
 # Set ORTHOFIT_OWNER_TOKEN and ORTHOFIT_WORKER_TOKEN, then:
 #   docker compose -f deploy/compose.yaml up --build --scale worker=3
+# ORTHOFIT_PORT moves the master from port 8700.
 # To keep the blocks in an object store, also set ORTHOFIT_STORE_SECRET, and give --profile s3.
 name: orthofit
 
+# The root is not read_only, because Compose copies secrets that come from variables into it.
 x-common: &common
   build:
     context: ..
@@ -16,6 +18,7 @@ services:
     <<: *common
     command: [master, --host, 0.0.0.0, --state, /srv/state]
     environment:
+      ORTHOFIT_PORT: ${ORTHOFIT_PORT:-8700}
       ORTHOFIT_OWNER_TOKEN_FILE: /run/secrets/owner_token
       ORTHOFIT_WORKER_TOKEN_FILE: /run/secrets/worker_token
       ORTHOFIT_LOG_JSON: "true"
@@ -32,7 +35,7 @@ services:
         condition: service_healthy
         required: false
     # Plain HTTP, so only this machine. Put a TLS proxy in front for others.
-    ports: ["127.0.0.1:8700:8700"]
+    ports: ["127.0.0.1:${ORTHOFIT_PORT:-8700}:${ORTHOFIT_PORT:-8700}"]
     volumes: ["state:/srv/state"]
     mem_limit: 1g
 
@@ -40,7 +43,7 @@ services:
     <<: *common
     command: [worker]
     environment:
-      ORTHOFIT_MASTER: http://master:8700
+      ORTHOFIT_MASTER: http://master:${ORTHOFIT_PORT:-8700}
       no_proxy: master,store  # Docker passes its client's proxy settings on to containers
       ORTHOFIT_WORKER_TOKEN_FILE: /run/secrets/worker_token
       ORTHOFIT_LOG_JSON: "true"

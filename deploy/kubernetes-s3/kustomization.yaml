@@ -5,5 +5,6 @@ kind: Kustomization
 resources:
   - ../kubernetes
   - network-policy.yaml
+  - service-account.yaml
 patches:
   - path: master.yaml

@@ -6,6 +6,7 @@ metadata:
 spec:
   template:
     spec:
+      serviceAccountName: orthofit-master
       containers:
         - name: master
           envFrom:

@@ -34,6 +34,7 @@ spec:
       securityContext:
         runAsNonRoot: true
         runAsUser: 10001
+        runAsGroup: 10001
         fsGroup: 10001
         seccompProfile: {type: RuntimeDefault}
       containers:
@@ -41,11 +42,12 @@ spec:
           image: orthofit
           args: [master, --host, 0.0.0.0, --state, /srv/state]
           env:
+            - {name: ORTHOFIT_PORT, value: "8700"}
             - {name: ORTHOFIT_OWNER_TOKEN_FILE, value: /run/tokens/owner}
             - {name: ORTHOFIT_WORKER_TOKEN_FILE, value: /run/tokens/worker}
             - {name: ORTHOFIT_LOG_JSON, value: "true"}
           ports:
-            - {name: http, containerPort: 8700}
+            - {name: http, containerPort: 8700}  # to move the port, change it here alone
           startupProbe:
             # Unlike httpGet, this works whether or not the master serves TLS.
             exec: &health {command: [python, -m, orthofit.common.health]}

@@ -1,222 +1,152 @@
-"""The Dockerfile's steps and the Compose file's services, without an engine.
+"""The commands of every file in deploy/, each under that file's own restrictions. See `support.containers`."""
 
-They run in private mount and network namespaces, so that their own paths, host names and ports apply.
-The system's Python stands in for the base images.
-"""
-
+import io
 import json
-import os
-import re
-import shutil
-import subprocess
-import sys
-from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
-from subprocess import PIPE
 
 import numpy as np
+import pandas as pd
 import pytest
-import trustme
-import yaml
+import statsmodels.formula.api as smf
 
-from support.data import problem, relative_error, write_csv
-from support.installing import ROOT
-from support.processes import PATIENCE, Site, environment, until
-from support.proxy import Proxy, reply
-from support.system import program, require
+from support.containers import (
+    Host,
+    Image,
+    Spec,
+    build_image,
+    from_compose,
+    from_dockerfile,
+    from_kubernetes,
+    image_of,
+    kustomize,
+    read_compose,
+)
+from support.data import problem
+from support.installing import ROOT, build_wheel, install
+from support.system import program
 
-SYSTEM_PYTHON = "/usr/bin/python3"
-COMPOSE = yaml.safe_load((ROOT / "deploy/compose.yaml").read_text())
-MANIFESTS = ROOT / "deploy/kubernetes"
+pytestmark = [pytest.mark.processes, pytest.mark.long]
 
-pytestmark = pytest.mark.processes
+TOKENS = {"ORTHOFIT_OWNER_TOKEN": "the-owner", "ORTHOFIT_WORKER_TOKEN": "a-worker"}
+SECRETS = {"orthofit-tokens": {"owner": "the-owner", "worker": "a-worker"}}
 
+# With 300 columns, SQLite's journal of the data set's deletion outgrows its memory and asks for a temporary file.
+OWNER = """
+import json, os, httpx, numpy as np
+from orthofit.client import fit, lstsq
 
-def tool(name, *arguments):
-    done = subprocess.run([Path(sys.executable).with_name(name), *arguments], capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-
-
-def test_dockerfile_passes_hadolint():
-    tool("hadolint", ROOT / "deploy/Dockerfile")
-
-
-def test_manifests_are_valid_and_keep_the_owners_token_from_workers():
-    resources = yaml.safe_load((MANIFESTS / "kustomization.yaml").read_text())["resources"]
-    assert {*resources, "kustomization.yaml"} == {path.name for path in MANIFESTS.iterdir()}
-    tool("kubernetes-validate", "--strict", *(MANIFESTS / name for name in resources))
-    (volume,) = yaml.safe_load((MANIFESTS / "workers.yaml").read_text())["spec"]["template"]["spec"]["volumes"]
-    assert [item["key"] for item in volume["secret"]["items"]] == COMPOSE["services"]["worker"]["command"] == ["worker"]
-    assert COMPOSE["services"]["worker"]["secrets"] == ["worker_token"]
-
-
-def test_overlay_builds_and_gives_the_stores_credentials_to_the_master_alone(tmp_path):
-    built = subprocess.check_output([program("kubectl"), "kustomize", ROOT / "deploy/kubernetes-s3"], text=True)
-    (tmp_path / "all.yaml").write_text(built)
-    tool("kubernetes-validate", "--strict", tmp_path / "all.yaml")
-    pods = [each["spec"]["template"]["spec"] for each in yaml.safe_load_all(built) if "template" in each["spec"]]
-    found = {each["name"]: (each["image"], each.get("envFrom")) for pod in pods for each in pod["containers"]}
-    secret = [{"secretRef": {"name": "orthofit-store"}}]
-    assert found == {"master": ("orthofit:0.1.0", secret), "worker": ("orthofit:0.1.0", None)}
+table = fit("/data/table.csv", formula=os.environ["FORMULA"])
+array = np.load("/data/array.npy")
+x = lstsq(array[:, :-1], array[:, -1]).x
+headers = {"authorization": "Bearer " + os.environ["ORTHOFIT_OWNER_TOKEN"]}
+with httpx.Client(base_url=os.environ["ORTHOFIT_MASTER"], headers=headers) as master:
+    left, metrics = master.get("/v1/datasets").json(), master.get("/metrics").text
+passed = [float(line.split()[-1]) for line in metrics.splitlines() if line.startswith("orthofit_store_bytes_total")]
+predicted = table.model.predict("/data/table.csv")[:100]
+print(json.dumps({"predicted": predicted.tolist(), "x": x.tolist(), "left": left, "passed": passed}))
+"""
 
 
-def compose_services(*flags, **variables):
-    """As Compose itself reads them. It prints a dollar sign doubled."""
-    command = [program("docker-compose"), "-f", ROOT / "deploy/compose.yaml", *flags, "config", "--format", "json"]
-    return json.loads(subprocess.check_output(command, env=environment(**variables), text=True).replace("$$", "$"))[
-        "services"
-    ]
+class Trial:
+    """Starts a master and two workers, has an owner fit a table and a 4,000 × 300 array on them, and stops them."""
 
+    def __init__(self, host, image, table, formula):
+        self._host, self._image, self._formula = host, image, formula
+        a, b = problem(4000, 300)
+        np.save(array := io.BytesIO(), np.column_stack([a, b]))
+        self._files = {"/data/table.csv": table, "/data/array.npy": array.getvalue()}
+        self._x = np.linalg.lstsq(a, b)[0]
+        self._predicted = smf.ols(formula, pd.read_csv(io.StringIO(table))).fit().fittedvalues[:100]
 
-def health_command():
-    return json.loads(re.search(r"HEALTHCHECK .*?CMD (.*?)\n", (ROOT / "deploy/Dockerfile").read_text(), re.DOTALL)[1])
-
-
-@pytest.mark.parametrize("tls", [False, True], ids=["http", "https"])
-def test_health_check_asks_the_master_itself(tmp_path, tls):
-    trustme.CA().issue_cert("master.test").private_key_and_cert_chain_pem.write_to_path(tmp_path / "server.pem")
-    with (
-        Site(tmp_path, *["--tls-cert", tmp_path / "server.pem"] * tls) as site,
-        Proxy(0, intercept=lambda request: reply(502)) as proxy,
-    ):
-
-        def check(port):
-            variables = environment(http_proxy=proxy.url, https_proxy=proxy.url, no_proxy="", ORTHOFIT_PORT=port)
-            command = [sys.executable, *(word.replace("8700", port) for word in health_command()[1:])]
-            done = subprocess.run(command, env=variables, capture_output=True, text=True)
-            assert "Traceback" not in done.stderr
-            return done.returncode
-
-        until(lambda: check(site.port) == 0)
-        assert (proxy.requests, len(site.logs().splitlines())) == ([], 1)
-        assert check(proxy.url.rpartition(":")[2]) == 1
-        site.kill_master()
-        assert check(site.port) == 1
-
-
-def test_kubernetes_probes_are_the_images_health_check():
-    _, master = yaml.safe_load_all((MANIFESTS / "master.yaml").read_text())
-    (container,) = master["spec"]["template"]["spec"]["containers"]
-    for probe in ("startupProbe", "readinessProbe", "livenessProbe"):
-        assert container[probe]["exec"]["command"] == health_command()
-
-
-class Sandbox:
-    """`folder` appears as /srv."""
-
-    def __init__(self, folder, stack):
-        self.srv, self._stack, self.image = folder / "srv", stack, {}
-        (self.srv / "base").mkdir(parents=True)
-        (self.srv / "base/python").symlink_to(SYSTEM_PYTHON)
-        (folder / "hosts").write_text(Path("/etc/hosts").read_text() + "\n127.0.0.1 master store\n")
-        script = (
-            'mount --bind "$0/srv" /srv && mount --bind "$0/hosts" /etc/hosts && ip link set lo up && echo up && cat'
-        )
-        command = ["unshare", "--mount", "--net", "sh", "-c", script, folder]
-        holder = stack.enter_context(subprocess.Popen(command, stdin=PIPE, stdout=PIPE))
-        if holder.stdout.readline() != b"up\n":
-            pytest.skip("this machine does not allow new namespaces")
-        self._enter = [program("nsenter"), f"--target={holder.pid}", "--mount"]
-
-    def build(self):
-        text = (ROOT / "deploy/Dockerfile").read_text().replace("\\\n", "")
-        for word, rest in (line.split(" ", 1) for line in text.splitlines() if line[:1].isupper()):
-            self.image[word] = rest
-            here = self.srv / self.image.get("WORKDIR", "/srv").removeprefix("/srv").lstrip("/")
-            here.mkdir(exist_ok=True)
-            if word == "COPY" and rest.startswith("--from"):
-                assert rest.split()[1:] == ["/srv/orthofit"] * 2
-                shutil.rmtree(here)  # the last stage has none of the source
-                del self.image["WORKDIR"]
-            elif word == "COPY":
-                *sources, target = rest.split()
-                for source in (ROOT / name for name in sources):
-                    if source.is_dir():
-                        shutil.copytree(source, here / target, ignore=shutil.ignore_patterns("__pycache__", "*.so"))
-                    else:
-                        shutil.copy(source, here / target)
-            elif word == "RUN":
-                script = f"umask 022; cd {self.image.get('WORKDIR', '/')} && {rest}"
-                variables = {**os.environ, "PATH": "/srv/base:/usr/bin:/bin"}
-                done = subprocess.run([*self._enter, "sh", "-c", script], env=variables, capture_output=True, text=True)
-                assert done.returncode == 0, done.stderr
-
-    def give_secrets(self, tokens):
-        script = "mount -t tmpfs -o mode=755 none /run && install -d -m 755 /run/secrets"
-        subprocess.run([*self._enter, "sh", "-c", script], check=True)
-        for name, secret in COMPOSE["secrets"].items():
-            command = [*self._enter, "install", "-m", "444", "/dev/stdin", f"/run/secrets/{name}"]
-            subprocess.run(command, input=tokens[secret["environment"]], text=True, check=True)
-
-    def give_store(self):
-        """The S3 server's program and volume, and a /tmp for its sockets."""
-        shutil.copy(program("weed"), self.srv / "orthofit/bin")
-        (self.srv / "blocks").mkdir()
-        os.chown(self.srv / "blocks", *map(int, self.image["USER"].split(":")))
-        subprocess.run([*self._enter, "mount", "-t", "tmpfs", "none", "/tmp"], check=True)
-
-    def start(self, command, variables, **options):
-        user, group = self.image["USER"].split(":")
-        path = self.image["ENV"].removeprefix("PATH=").replace("$PATH", "/usr/bin:/bin")
-        command = [*self._enter, "--net", f"--setuid={user}", f"--setgid={group}", *command]
-        process = self._stack.enter_context(subprocess.Popen(command, env={"PATH": path, **variables}, **options))
-        self._stack.callback(process.kill)
-        return process
-
-    def service(self, service, **options):
-        entrypoint = service.get("entrypoint") or json.loads(self.image["ENTRYPOINT"])
-        return self.start([*entrypoint, *service["command"]], service["environment"], **options)
-
-
-@pytest.mark.long
-def test_image_steps_and_compose_services_complete_a_fit(tmp_path):
-    if sys.platform != "linux" or os.geteuid():
-        pytest.skip("making namespaces and changing user need root on Linux")
-    program("ip")
-    plain, stored = compose_services(), compose_services("--profile", "s3", ORTHOFIT_STORE_SECRET="a-secret")
-    assert (set(plain), plain["worker"]) == ({"master", "worker"}, stored["worker"])
-    probe = [SYSTEM_PYTHON, "-c", "import ensurepip, tomllib"]
-    require(os.path.exists(SYSTEM_PYTHON) and not subprocess.run(probe).returncode, "needs python3-venv, 3.11 or later")
-    with ExitStack() as stack:
-        box = Sandbox(tmp_path, stack)
-        box.build()
-        box.give_secrets({"ORTHOFIT_OWNER_TOKEN": "the-owner", "ORTHOFIT_WORKER_TOKEN": "a-worker"})
-        box.give_store()
-        without_secret = box.service(stored["store"] | {"environment": {}}, stderr=PIPE)
-        assert b"ORTHOFIT_STORE_SECRET" in without_secret.stderr.read()
-        assert without_secret.wait() != 0
-        with (tmp_path / "store.log").open("w") as log:
-            store = box.service(stored["store"], stdout=log, stderr=log)  # it takes 20 s to warm up
-        health = json.loads(box.image["HEALTHCHECK"].split("CMD", 1)[1])
-        assert box.start(health, {}, stderr=subprocess.DEVNULL).wait() == 1
-        master = box.service(plain["master"])
-        until(lambda: box.start(health, {}, stderr=subprocess.DEVNULL).wait() == 0)
-        workers = [box.service(plain["worker"], stderr=PIPE) for _ in range(3)]
+    def run(self, master_spec, worker_spec, port):
+        master = self._host.start(self._image, master_spec)
+        workers = [self._host.start(self._image, worker_spec) for _ in range(2)]
         for worker in workers:
-            assert "joined" in json.loads(worker.stderr.readline())["message"]
-        a, b = problem()
-        write_csv(box.srv / "table.csv", a, b)
-        owner = {"ORTHOFIT_MASTER": "http://127.0.0.1:8700", "ORTHOFIT_OWNER_TOKEN": "the-owner"}
-        command = ["orthofit", "fit", "/srv/table.csv", "--target", "y", "--no-intercept", "--json"]
+            worker.wait_for_output("joined")
+        master.wait_until_healthy()
+        if master_spec.read_only:
+            assert (master.writable_folders(), workers[0].writable_folders()) == (["/srv/state"], [])
 
-        def check_fit():
-            found = json.load(box.start(command, owner, stdout=PIPE).stdout)
-            assert relative_error(list(found["coefficients"].values()), np.linalg.lstsq(a, b)[0]) < 1e-12
+        variables = {"ORTHOFIT_MASTER": f"http://127.0.0.1:{port}", "FORMULA": self._formula, **TOKENS}
+        owner = self._host.start(self._image, Spec(["python", "-c", OWNER], variables, files=self._files))
+        assert owner.wait() == 0, owner.output + master.output
+        found = json.loads(owner.output.splitlines()[-1])
+        assert found["left"] == [], owner.output + master.output
+        np.testing.assert_allclose(found["predicted"], self._predicted, rtol=1e-8)
+        np.testing.assert_allclose(found["x"], self._x, rtol=1e-11)
+        assert sum(found["passed"]) == 0  # with a store, no block passes the master
 
-        check_fit()
-        assert (box.srv / "state/master.db").stat().st_uid == os.stat(f"/proc/{master.pid}").st_uid == 10001
+        for container in (*workers, master):
+            assert container.stop() == 0
+            assert "Traceback" not in container.output
+        state = master.volumes["/srv/state"]
+        assert (state / "master.db").stat().st_uid == 10001
+        assert list(state.rglob("*.block")) == []
+        return master
 
-        master.terminate()
-        assert master.wait(PATIENCE) == 0
-        store_health = stored["store"]["healthcheck"]["test"][1:]
-        until(lambda: store.poll() is not None or box.start(store_health, {}, stdout=subprocess.DEVNULL).wait() == 0)
-        assert store.poll() is None, (tmp_path / "store.log").read_text()
-        master = box.service(stored["master"])
-        until(lambda: box.start(health, {}, stderr=subprocess.DEVNULL).wait() == 0)
-        check_fit()
-        metrics = box.start(["curl", "-s", "127.0.0.1:8700/metrics"], {}, stdout=PIPE).stdout.read().decode()
-        assert re.findall(r"store_bytes_total\{.*\} (.*)", metrics) == ["0.0", "0.0"]
-        assert box.start(["curl", "-fs", "127.0.0.1:8333/blocks"], {}).wait() == 22  # it asks for credentials
-        for process in (*workers, master):
-            process.terminate()
-            assert process.wait(PATIENCE) == 0
+    def run_compose(self, project):
+        self._host.names += project["services"]
+        (port,) = project["services"]["master"]["ports"]
+        assert port["published"] == str(port["target"])
+        return self.run(*(from_compose(project, name, TOKENS) for name in ("master", "worker")), port["published"])
+
+    def run_kubernetes(self, folder, secrets):
+        resources = kustomize(ROOT / "deploy" / folder)
+        self._host.names += [name for kind, name in resources if kind == "Service"]
+        master = from_kubernetes(resources["StatefulSet", "orthofit-master"], secrets)
+        worker = from_kubernetes(resources["Deployment", "orthofit-worker"], secrets)
+        assert master.read_only
+        assert worker.read_only
+        return self.run(master, worker, resources["Service", "orthofit-master"]["spec"]["ports"][0]["port"])
+
+
+def test_wheel_needs_nothing_but_the_state_folder_under_the_kubernetes_manifests(tmp_path, shared_data):
+    with Host(tmp_path) as host:
+        image = image_of(install(build_wheel(tmp_path / "dist"), tmp_path / "venv"))
+        diamonds = (shared_data / "tables/diamonds.csv").read_text()
+        trial = Trial(host, image, diamonds, "price ~ carat + cut + color + clarity + depth + table + x + y + z")
+        trial.run_kubernetes("kubernetes", SECRETS)
+
+        stateless = host.start(image, from_dockerfile("master", read_only=True))
+        assert stateless.wait() in (1, 2)
+        assert "Traceback" not in stateless.output
+        assert "--state" in stateless.output.partition("error: ")[2]
+        without_volume = host.start(image, from_dockerfile(variables=TOKENS, read_only=True))
+        assert without_volume.wait() in (1, 2)
+        assert "Traceback" not in without_volume.output
+        assert "/srv/state" in without_volume.output.partition("error: ")[2]
+
+
+def test_image_serves_fits_alone_under_compose_and_with_a_store(tmp_path):
+    """These share one test because building the image and starting the store take most of its time."""
+    plain = read_compose()
+    stored = read_compose("--profile", "s3", ORTHOFIT_STORE_SECRET="a-secret", ORTHOFIT_PORT="9100")
+    assert set(plain["services"]) == {"master", "worker"}
+    store_image = Image({"/opt/bin/weed": Path(program("weed")).resolve()}, "/opt/bin:/usr/bin:/bin")
+    with Host(tmp_path) as host:
+        store_spec = from_compose(stored, "store", TOKENS)
+        without_secret = host.start(store_image, replace(store_spec, variables={}))
+        assert without_secret.wait() != 0
+        assert "ORTHOFIT_STORE_SECRET" in without_secret.output
+        store = host.start(store_image, store_spec)  # it takes 20 s to warm up
+
+        image = build_image(tmp_path / "image")
+        state = image.folders["/srv/state"].stat()
+        assert (state.st_uid, state.st_mode & 0o777) == (10001, 0o700)  # a new volume copies these
+        table = pd.DataFrame(np.column_stack(problem(columns=2)), columns=["a", "b", "y"]).to_csv(index=False)
+        trial = Trial(host, image, table, "y ~ a + b")
+
+        master = from_dockerfile(variables=TOKENS, read_only=True, volumes=("/srv/state",))
+        assert host.start(image, replace(master, command=master.health)).wait() == 1
+        worker = from_dockerfile("worker", "--master", "http://localhost:9200", variables=TOKENS, read_only=True)
+        trial.run(replace(master, command=[*master.command, "--port", "9200"]), worker, 9200)
+        trial.run_compose(plain)
+
+        store.wait_until_healthy()
+        assert store.execute(["curl", "-fs", "127.0.0.1:8333/blocks"]).returncode == 22  # it asks for credentials
+        assert "s3://blocks/orthofit" in trial.run_compose(stored).output
+        variables = stored["services"]["master"]["environment"]
+        secret = {name: value for name, value in variables.items() if name.startswith("AWS_")}
+        secrets = SECRETS | {"orthofit-store": secret | {"ORTHOFIT_STORE": "s3://blocks/overlay"}}
+        assert "s3://blocks/overlay" in trial.run_kubernetes("kubernetes-s3", secrets).output

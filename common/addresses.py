@@ -4,19 +4,15 @@ An address is a secret while it lasts, so no message holds more of one than its 
 neither of them trusts, so only one that looks like a block's is used. The master's token never goes with it.
 """
 
-import ipaddress
 import re
-import socket
-import ssl
 import time
 from collections.abc import Callable
-from contextlib import suppress
 
 import httpx
 
 from .errors import InputError
-from .network import Endpoint, certificate_fault, is_loopback
-from .proxies import parse_url, proxy_for
+from .network import Endpoint, certificate_fault, choose_proxy, is_local, numeric_address, trusting
+from .proxies import parse_url
 from .replies import Outage
 
 # A transfer that fails this often in a row, though the master reaches the store, is being kept from the store.
@@ -37,19 +33,11 @@ def is_passing(status: int, code: str | None) -> bool:
     )
 
 
-def _numeric(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
-    """The address that a host spells, in any of the ways that the resolver accepts."""
-    with suppress(OSError, ValueError):
-        return ipaddress.IPv4Address(socket.inet_aton(host))
-    with suppress(ValueError):
-        address = ipaddress.IPv6Address(host)
-        return address.ipv4_mapped or address
-    return None
-
-
-def _is_local(host: str) -> bool:
-    address = _numeric(host)
-    return is_loopback(host.rstrip(".")) or (address is not None and (address.is_loopback or address.is_unspecified))
+def upload_headers(asked: dict[str, str]) -> dict[str, str]:
+    """The headers that the master asks an upload to carry. Raise `StoreFailure` unless all are S3's own."""
+    if not all(re.fullmatch("x-amz-[a-z0-9-]+", name) and re.fullmatch("[!-~]+", asked[name]) for name in asked):
+        raise StoreFailure("the master asks for headers that are not those of an object store")
+    return asked
 
 
 class StoreFailure(Outage):
@@ -63,9 +51,12 @@ class StoreFailure(Outage):
         """From a reply that is not the one asked for, or from what was raised in place of one."""
         if isinstance(outcome, httpx.Response):
             status, code = outcome.status_code, error_code(outcome.content.decode("latin-1"))
-            return cls(f"the object store at {store} answers {status} {code or ''}".strip(), is_passing(status, code))
+            cause = f"the object store at {store} answers {status} {code or ''}".strip()
+            if re.search(b"(?i)request (has expired|is not (valid yet|yet valid))", outcome.content):
+                cause += " to an address that is out of date (check the master's clock)"
+            return cls(cause, is_passing(status, code))
         if fault := certificate_fault(outcome):
-            return cls(f"the certificate of the object store at {store} {fault}".rstrip("."))
+            return cls(f"{store.certificate('the object store at ')} {fault}".rstrip("."))
         # The error's own text could quote a reply, and a reply the address.
         return cls(f"a transfer with the object store at {store} failed ({type(outcome).__name__})")
 
@@ -98,23 +89,20 @@ class StoreWay:
             or not url.path.endswith(f"/{block}.block")
         ):
             raise StoreFailure("the master's address for a block is not that of a block")
-        origin, numeric = httpx.URL(scheme=url.scheme, host=url.host, port=url.port), _numeric(url.host)
-        if (numeric is not None and numeric.is_link_local) or (_is_local(url.host) and not _is_local(master.host)):
+        origin, numeric = httpx.URL(scheme=url.scheme, host=url.host, port=url.port), numeric_address(url.host)
+        local = is_local(url.host.rstrip("."))
+        if (numeric is not None and numeric.is_link_local) or (local and not is_local(master.host)):
             raise StoreFailure(f"the object store's address {origin} has a meaning only on the master's own machine")
         if (master.scheme, url.scheme) == ("https", "http"):
             raise StoreFailure(f"the object store at {origin} has no TLS, and the master has")
         endpoint = self._latest
         if endpoint is None or endpoint.url != origin:
+            ca = self._master.ca  # a master with a private authority may well have a public store, so both kinds count
             try:
-                proxy = None if _is_local(url.host) else proxy_for(origin)
+                endpoint = Endpoint(origin, url.scheme == "https" and trusting(ca), choose_proxy(origin, ca), {})
             except InputError as error:
                 raise StoreFailure(str(error).rstrip(".")) from error
-            self._latest = endpoint = Endpoint(origin, url.scheme == "https" and self._trusted(), proxy, {})
+            except OSError as error:
+                raise StoreFailure(f"the CA certificates cannot be read: {error.strerror}") from error
+            self._latest = endpoint
         return url, endpoint
-
-    def _trusted(self) -> ssl.SSLContext:
-        """A master with a private authority may well have a public store, so both kinds count."""
-        context = httpx.create_ssl_context()
-        if self._master.ca:
-            context.load_verify_locations(self._master.ca)
-        return context

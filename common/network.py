@@ -2,8 +2,10 @@
 
 import ipaddress
 import random
+import socket
 import ssl
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import httpx
@@ -32,6 +34,39 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
+def numeric_address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    """The address that a host spells, in any of the ways that the resolver accepts."""
+    with suppress(OSError, ValueError):
+        return ipaddress.IPv4Address(socket.inet_aton(host))
+    with suppress(ValueError):
+        address = ipaddress.IPv6Address(host)
+        return address.ipv4_mapped or address
+    return None
+
+
+def is_local(host: str) -> bool:
+    """Whether a connection to this host stays on this machine. No name is resolved, as the answer could change."""
+    address = numeric_address(host)
+    return host in ("localhost", "localhost.") if address is None else address.is_loopback or address.is_unspecified
+
+
+def trusting(ca: str | None) -> ssl.SSLContext:
+    """A context that trusts the public authorities, and those in the file `ca` too."""
+    context = httpx.create_ssl_context()
+    if ca:
+        context.load_verify_locations(ca)
+    return context
+
+
+def choose_proxy(url: httpx.URL, ca: str | None) -> httpx.Proxy | None:
+    """The proxy to reach a URL by. `ca` counts for its own certificate, beside the authorities of this machine."""
+    proxy = None if is_local(url.host) else proxy_for(url)  # a proxy would take a local address for its own machine
+    if proxy and proxy.url.scheme == "https":
+        proxy.ssl_context = trusting(ca)
+        proxy.ssl_context.load_default_certs()
+    return proxy
+
+
 @dataclass(frozen=True)
 class Endpoint:
     """A server's address and the way to it. As text it is the address, with any proxy's but without secrets."""
@@ -44,6 +79,27 @@ class Endpoint:
 
     def __str__(self) -> str:
         return f"{self.url} through the proxy {self.proxy.url}" if self.proxy else str(self.url)
+
+    def certificate(self, server: str = "") -> str:
+        """Names the certificate on which a request has failed. The error does not say if it was an https proxy's."""
+        if self.proxy is None or self.proxy.url.scheme != "https":
+            return f"the certificate of {server}{self}"
+        if self.url.scheme == "https":
+            return f"the certificate of {server}{self.url} or of the proxy {self.proxy.url}"
+        return f"the certificate of the proxy {self.proxy.url}"
+
+    def exposure(self) -> str | None:
+        """The warning to give before a token goes here, if it would cross a network unencrypted.
+
+        A proxy changes nothing: it sees all of a request to an http address, and none of one to an https address.
+        """
+        if self.url.scheme == "https" or is_local(self.url.host):
+            return None
+        return (
+            f"the master at {self} is reached without TLS. Anyone on the way can read and use a token that is sent "
+            "there, an invitation's included. Start the master with --tls-cert and use its https:// address, "
+            "or reach it through a tunnel from localhost."
+        )
 
 
 def find_endpoint(master: str, token: str | None, ca: str | None) -> Endpoint:
@@ -59,11 +115,11 @@ def find_endpoint(master: str, token: str | None, ca: str | None) -> Endpoint:
             verify = ssl.create_default_context(cafile=ca)
         elif url.scheme == "https":
             verify = httpx.create_ssl_context()
+        proxy = choose_proxy(url, ca)
     except OSError as error:
         raise InputError(f"cannot read the CA certificate {ca or 'in SSL_CERT_FILE'}: {error.strerror}") from error
-    local = is_loopback(url.host) or url.host in ("0.0.0.0", "::")  # a proxy would take these for its own machine
     headers = {"authorization": f"Bearer {token}"} if token else {}
-    return Endpoint(url, verify, None if local else proxy_for(url), headers, ca)
+    return Endpoint(url, verify, proxy, headers, ca)
 
 
 def certificate_fault(error: BaseException | None) -> str | None:

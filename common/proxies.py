@@ -1,4 +1,4 @@
-"""Which proxy the environment names for a URL. Owners and workers use this one reading, never their libraries' own."""
+"""Which proxy the environment names for a URL. All our clients use this one reading, never their libraries' own."""
 
 import importlib.util
 import ipaddress
@@ -49,7 +49,7 @@ def proxy_for(url: httpx.URL) -> httpx.Proxy | None:
         if importlib.util.find_spec("socksio") is None:
             raise InputError(f"{source} names a SOCKS proxy. Run `pip install socksio`, or {way_around}.")
     elif ":" in url.host:  # httpcore leaves the brackets out of what it sends to the proxy
-        raise InputError(f"{source} cannot be used for an IPv6 address. Give the master by its name, or {way_around}.")
+        raise InputError(f"{source} cannot be used for an IPv6 address. Give the host by its name, or {way_around}.")
     return httpx.Proxy(proxy)
 
 

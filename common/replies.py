@@ -90,7 +90,7 @@ class Replies:
         """What to raise for a request that failed with `error` before a whole reply had come."""
         fault = certificate_fault(error)
         if fault and not self.met:
-            return OrthofitError(f"the certificate of {self._endpoint} {fault}")
+            return OrthofitError(f"{self._endpoint.certificate()} {fault}")
         return Outage(f"its certificate {fault}" if fault else str(error) or type(error).__name__)
 
     def _has_expected_mark(self, response: httpx.Response) -> bool:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import json
+import logging
 import secrets
 from typing import Any
 
@@ -15,10 +16,13 @@ from orthofit.common.blocks import Array
 from orthofit.common.errors import OrthofitError, StorageError
 from orthofit.common.replies import Outage, Replies
 from orthofit.common.text import printable
+from orthofit.common.version import VERSION
 
 from . import download
 from .direct import DirectTransport
 from .object_store import StoreLink
+
+log = logging.getLogger("orthofit.worker")
 
 
 class Link:
@@ -30,6 +34,8 @@ class Link:
 
     def __init__(self, master: str, token: str | None, ca: str | None) -> None:
         self.endpoint = endpoint = network.find_endpoint(master, token, ca)
+        if token and (exposure := endpoint.exposure()):
+            log.warning("%s", exposure)
         self._replies = Replies(endpoint)
         self._headers = endpoint.headers | {wire.WORKER_KEY_HEADER: secrets.token_hex(16)}
         self._transport: httpx.AsyncBaseTransport = (
@@ -47,6 +53,8 @@ class Link:
     def _build(self, method: str, path: str, seconds: float, **body: Any) -> httpx.Request:
         limits = {"connect": min(5, seconds), "read": seconds, "write": seconds, "pool": seconds}
         headers = self._headers | {"content-type": wire.MEDIA_TYPE} if "content" in body else self._headers
+        if (method, path) == ("PUT", ""):  # the registration
+            headers = headers | {wire.VERSION_HEADER: VERSION}
         return httpx.Request(method, self._url(path), headers=headers, extensions={"timeout": limits}, **body)
 
     async def _request(self, method: str, path: str, timeout: float | None = None, **body: Any) -> httpx.Response:

@@ -23,6 +23,10 @@ RETURN_SECONDS = 3600.0
 
 T = TypeVar("T")
 
+# A command, or a program's calls, may make many connections to one master. One warning is enough.
+_exposures_told: set[str] = set()
+_telling = threading.Lock()
+
 
 @dataclass(frozen=True)
 class LargeBody:
@@ -49,6 +53,8 @@ class Connection:
         else:
             raise InputError(f"master must be a URL or a LocalCluster, not {master!r}")
         self.endpoint = endpoint = network.find_endpoint(self.url, token, ca or os.environ.get("ORTHOFIT_CA") or None)
+        if token:
+            self.warn_if_exposed()
         self._http = httpx.Client(
             base_url=endpoint.url,
             headers=endpoint.headers,
@@ -62,6 +68,13 @@ class Connection:
 
     def close(self) -> None:
         self._http.close()
+
+    def warn_if_exposed(self) -> None:
+        """Warn if tokens go to this master unencrypted, unless this process has done so already."""
+        with _telling:
+            if (exposure := self.endpoint.exposure()) and exposure not in _exposures_told:
+                warn(exposure)  # a filter may make an error of it, which must then stop the next call too
+                _exposures_told.add(exposure)
 
     def give_up_in(self, seconds: float) -> None:
         self.give_up_at = time.monotonic() + seconds

@@ -40,6 +40,7 @@ def fit_with_one_worker(url):
 
 
 @pytest.mark.processes
+@pytest.mark.filterwarnings("ignore:.*without TLS")
 @pytest.mark.parametrize(
     ("given", "used"),
     [
@@ -53,7 +54,7 @@ def fit_with_one_worker(url):
     ids=["no scheme", "all", "other port", "port", "range", "exempt from socks"],
 )
 def test_owner_worker_and_download_take_the_same_way(idle_site, monkeypatch, variables, given, used):
-    monkeypatch.setattr(network, "is_loopback", lambda host: False)
+    monkeypatch.setattr(network, "is_local", lambda host: False)
     with Proxy(idle_site.port) as proxy:
         address = proxy.url.removeprefix("http://")
         variables({name: value.format(proxy=address, port=idle_site.port) for name, value in given.items()})

@@ -24,14 +24,25 @@ class Cut(bytes):
     """The start of a response, after which the proxy closes the connection."""
 
 
+async def _copy(reader, writer):
+    with contextlib.suppress(OSError), contextlib.closing(writer):
+        while piece := await reader.read(2**16):
+            writer.write(piece)
+            await writer.drain()
+
+
 class Proxy:
     """Serves as a reverse proxy at `url`, or as the forward proxy that `http_proxy` names.
 
     `intercept` sees each request first. It returns None to pass it on, a response to send instead, or b"" to cut the
     connection. `while_away` is the response when the master does not answer.
+
+    All goes to `port` on loopback, but for the hosts that have another in `hosts`. With `tls`, a server's context, it
+    is an https proxy.
     """
 
-    def __init__(self, port, trouble=0.0, rewrite=None, intercept=None, while_away=b""):
+    def __init__(self, port, trouble=0.0, rewrite=None, intercept=None, while_away=b"", hosts=None, tls=None):
+        self.hosts, self._tls = hosts or {}, tls
         self._intercept, self._while_away = intercept or (lambda request: None), while_away
         self.requests, self.faults = [], Counter()
         self._port, self._trouble, self._random = int(port), trouble, random.Random(0)
@@ -41,14 +52,23 @@ class Proxy:
 
     async def _main(self):
         self._loop, self._stop = asyncio.get_running_loop(), asyncio.Event()
-        server = await asyncio.start_server(self._serve, "127.0.0.1", 0)
-        self.url = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        server = await asyncio.start_server(self._serve, "127.0.0.1", 0, ssl=self._tls)
+        self.url = f"{'https' if self._tls else 'http'}://127.0.0.1:{server.sockets[0].getsockname()[1]}"
         self._ready.set()
         await self._stop.wait()
         server.close()
 
+    async def _connect(self, request):
+        host = re.match(rb"\w+ (?:http://)?([\w.-]*)", request)[1].decode()
+        return await asyncio.open_connection("127.0.0.1", self.hosts.get(host, self._port))
+
+    async def _tunnel(self, request, reader, writer):
+        far_reader, far_writer = await self._connect(request)
+        writer.write(b"HTTP/1.1 200 Connected\r\n\r\n")
+        await asyncio.gather(_copy(reader, far_writer), _copy(far_reader, writer))
+
     async def _forward(self, request):
-        reader, writer = await asyncio.open_connection("127.0.0.1", self._port)
+        reader, writer = await self._connect(request)
         try:
             writer.write(re.sub(rb"^(\w+ )http://[^/]+", rb"\1", request))
             return await _read_message(reader)
@@ -75,6 +95,8 @@ class Proxy:
                         return
                     writer.write(response)
                     continue
+                if request.startswith(b"CONNECT"):
+                    return await self._tunnel(request, reader, writer)
                 fault = None
                 if self._random.random() < self._trouble:
                     fault = self._random.choice(["cut request", "cut response", "delay", "repeat"])

@@ -30,10 +30,11 @@ class DirectUpload:
         retries, blocked, failed = Retries(self._master), 0, False
         while self._way.open:
             address = self._master.upload_address(self._dataset, block, checksum, check=failed)
-            if address is None:
+            if address.url is None:
                 return True
             try:
-                self._master.accept_block(self._dataset, block, checksum, self._put(address, block, checksum, rows()))
+                probe = self._put(address.url, address.headers, block, checksum, rows())
+                self._master.accept_block(self._dataset, block, checksum, probe)
                 return True
             except AbsentBlockError:
                 failure = StoreFailure("the master does not find what was put at its address")
@@ -46,7 +47,7 @@ class DirectUpload:
                 retries.wait(failure, quietly=not failure.expected)
         return False
 
-    def _put(self, address: str, block: int, checksum: str, rows: Iterable[Array]) -> Probe:
+    def _put(self, address: str, asked: dict[str, str], block: int, checksum: str, rows: Iterable[Array]) -> Probe:
         """This uses a bare transport, since httpx's client would log the address."""
         (url, store), size = self._way.follow(address, block), self._layout.block_bytes(block)
         digest, probe, complete = wire.Checksum(), ProbeBuilder(self._layout), False
@@ -60,6 +61,7 @@ class DirectUpload:
             complete = True
 
         headers = {"content-type": wire.MEDIA_TYPE, "content-length": str(wire.BLOCK_HEADER_BYTES + size)}
+        headers |= addresses.upload_headers(asked)
         body: Iterable[bytes] = self._master.block_body(size, inspected())  # type: ignore[assignment]
         request = httpx.Request("PUT", url, headers=headers, content=body, extensions={"timeout": _TIMEOUT})
         try:

@@ -13,7 +13,7 @@ from orthofit.common.checks import Probe
 from orthofit.common.errors import InputError, NotFoundError, OrthofitError
 from orthofit.common.mailbox import StudyStatus
 from orthofit.common.records import ProbeRecord
-from orthofit.common.schemas import DatasetStatus, JobStatus, UploadAddress, WorkerStatus
+from orthofit.common.schemas import DatasetStatus, JobStatus, MasterStatus, UploadAddress, WorkerStatus
 
 from .cluster import Master, find_master
 from .connection import Connection, LargeBody
@@ -33,6 +33,15 @@ class MasterClient(Connection):
     def _delete(self, path: str, **options: Any) -> None:
         with contextlib.suppress(NotFoundError):  # an earlier try got through, and its reply did not
             self.request("DELETE", path, **options)
+
+    def version(self) -> str | None:
+        """The master's release, or None for one that is too old to tell it."""
+        if not self.met:
+            self.jobs(limit=1)  # until a master has answered, a missing route is taken for a wrong URL
+        try:
+            return self._ask(MasterStatus, "GET", "/master").version
+        except NotFoundError:
+            return None
 
     def create_dataset(self, dataset: str, layout: Layout, whitened: bool) -> DatasetStatus:
         """Reserve a data set, or learn which blocks an existing one still lacks."""
@@ -56,10 +65,10 @@ class MasterClient(Connection):
         large = LargeBody(lambda: self.block_body(size, rows()), name, self._large_block_remedy)
         self.request("PUT", f"/datasets/{dataset}/blocks/{block}", body=large, headers=headers)
 
-    def upload_address(self, dataset: str, block: int, checksum: str, check: bool) -> str | None:
-        """None if the master has this block already. With `check`, wait until the master can reach its store."""
+    def upload_address(self, dataset: str, block: int, checksum: str, check: bool) -> UploadAddress:
+        """Its `url` is None if the master has the block. With `check`, wait until the master reaches its store."""
         options = {"headers": {wire.CHECKSUM_HEADER: checksum}, "params": {"check": check}}
-        return self._ask(UploadAddress, "POST", f"/datasets/{dataset}/blocks/{block}/address", **options).url
+        return self._ask(UploadAddress, "POST", f"/datasets/{dataset}/blocks/{block}/address", **options)
 
     def accept_block(self, dataset: str, block: int, checksum: str, probe: Probe) -> None:
         """Have the master take a block that has gone to its address."""
@@ -116,6 +125,7 @@ class MasterClient(Connection):
         self._delete(f"/jobs/{job}")
 
     def create_study(self, study: str, token_hashes: list[str]) -> None:
+        self.warn_if_exposed()  # seats have tokens even on a master that asks its owner for none
         try:
             self._ask(StudyStatus, "POST", "/studies", json={"id": study, "seats": token_hashes})
         except NotFoundError:

@@ -29,12 +29,13 @@ def add_block_routes(
         """Store one block. Sending the same block again is harmless; a different one is refused."""
         await datasets.receive(id, block, x_checksum, request.stream())
 
-    @router.post(f"{path}/address", name=f"address_{noun}")
+    @router.post(f"{path}/address", name=f"address_{noun}", response_model_exclude_defaults=True)
     async def address(
         id: Annotated[str, found], block: Block, x_checksum: Checksum = None, check: Check = False
     ) -> UploadAddress:
         """For a `direct` data set: a short-lived address in the object store, to PUT one block to without a token."""
-        return UploadAddress(url=await datasets.upload_address(id, block, x_checksum, check))
+        url = await datasets.upload_address(id, block, x_checksum, check)
+        return UploadAddress(url=url, headers=datasets.objects.upload_headers if url else {})
 
     @router.post(f"{path}/accept", status_code=204, openapi_extra=_ACCEPTANCE, name=f"accept_{noun}")
     async def accept(id: Annotated[str, found], block: Block, request: Request) -> None:

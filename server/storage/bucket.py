@@ -1,92 +1,33 @@
-"""An S3 bucket through obstore, with its failures sorted into the three kinds that the master acts on.
+"""An S3 bucket, as the master uses it. `s3_failures` has the kinds of error that its methods raise."""
 
-`ObjectGone` is the store's own word that an object is absent or has changed. A `StoreOutageError` may pass, and any
-other refusal is a `StorageError`. No message quotes obstore's, which holds URLs and whatever the other end sent.
-"""
-
+import asyncio
 import logging
-import os
-import re
 import secrets
 import time
-from collections.abc import AsyncIterator, Generator, Iterator
-from contextlib import contextmanager
-from datetime import timedelta
-from pathlib import Path
-from typing import IO, TYPE_CHECKING, Literal
+from collections.abc import AsyncIterator, Callable, Generator, Iterator
+from contextlib import contextmanager, suppress
+from typing import IO, TYPE_CHECKING
 
-from orthofit.common import addresses, wire
-from orthofit.common.errors import InputError, OrthofitError, StorageError
-from orthofit.common.proxies import parse_url
+import obstore
+
+from orthofit.common import wire
+from orthofit.common.errors import OrthofitError, StorageError
 from orthofit.server.settings import StoreSettings
 
-from .blocks import ObjectGone, StoreOutageError
-
-try:
-    import obstore
-    from obstore.exceptions import BaseError
-    from obstore.store import S3Store
-except ImportError:
-    raise InputError("--store needs the extra `s3`. Run: pip install obstore") from None
+from . import s3_check, s3_variables
+from .blocks import ObjectGone
+from .s3_client import S3Client, find_way
+from .s3_credentials import Credentials
+from .s3_failures import FAILURES, deleting, interpret
 
 if TYPE_CHECKING:
     from obstore import GetResult
-    from obstore.store import ClientConfig
 
 log = logging.getLogger("orthofit.master")
 
 _PIECE_BYTES = 2**20
 _PART_BYTES = 2**23  # S3 takes up to 10,000 parts of 5 MiB or more, and the largest block makes 513
 _RECENT_SECONDS = 10.0
-_ENDPOINT_VARIABLES = "AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"
-_SECRET_VARIABLES = "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"
-_GONE = "NoSuchKey", "PreconditionFailed", "InvalidRange"
-_WRONG_REGION = "Set AWS_REGION to the bucket's region."
-_WAYS_OUT = {
-    "NoSuchBucket": "Create the bucket, or correct --store.",
-    "InvalidAccessKeyId": "Correct AWS_ACCESS_KEY_ID.",
-    "SignatureDoesNotMatch": "Correct AWS_SECRET_ACCESS_KEY.",
-    "ExpiredToken": "Start the master with fresh credentials.",
-    "AccessDenied": "The master must be allowed to list the bucket, and to get, put and delete under its prefix.",
-    "AuthorizationHeaderMalformed": _WRONG_REGION,
-    "PermanentRedirect": _WRONG_REGION,
-    "RequestTimeTooSkewed": "Check this machine's clock.",
-}
-_NO_CREDENTIALS = (
-    "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or give this machine a role. Profiles are not read, "
-    "but `aws configure export-credentials --format env` prints one as variables."
-)
-
-
-def _checked_endpoint(text: str, source: str) -> str:
-    """obstore would crash on a malformed one. No message quotes it, as it may hold a password."""
-    url = parse_url(text) if re.fullmatch(r"https?://[\w.:\[\]-]+(/[\w./~-]*)?", text, re.ASCII) else None
-    if url is None:
-        raise InputError(f"{source} is not an object store's URL. It should look like https://s3.example.org:9000")
-    return str(url).rstrip("/")
-
-
-def _connect(bucket: str, endpoint: str | None) -> S3Store:
-    """The master's own requests are retried only briefly. Whoever asked it for them does the waiting."""
-    options: ClientConfig = {
-        "allow_http": bool(endpoint and endpoint.startswith("http:")),
-        "connect_timeout": timedelta(seconds=5),
-        "read_timeout": timedelta(seconds=60),
-        "timeout": timedelta(days=1),  # the default would cut the reading of a large block
-    }
-    try:
-        if authorities := os.environ.get("AWS_CA_BUNDLE"):
-            options["root_certificate"] = Path(authorities).read_bytes()
-        return S3Store(
-            bucket,
-            config={"endpoint": endpoint} if endpoint else None,
-            client_options=options,
-            retry_config={"max_retries": 3, "retry_timeout": timedelta(seconds=4)},
-        )
-    except OSError as error:
-        raise InputError(f"cannot read the certificates in AWS_CA_BUNDLE: {error.strerror}") from None
-    except (BaseError, ValueError) as error:
-        raise InputError(f"cannot use the AWS_ variables: {str(error).splitlines()[0]}") from None
 
 
 class Bucket:
@@ -94,19 +35,18 @@ class Bucket:
 
     def __init__(self, settings: StoreSettings) -> None:
         self.url, self._prefix = settings.url, settings.prefix
-        source = next((name for name in _ENDPOINT_VARIABLES if os.environ.get(name)), None)
-        self._endpoint = _checked_endpoint(os.environ[source], source) if source else None
-        for name in (*_SECRET_VARIABLES, "AWS_REGION", "AWS_DEFAULT_REGION"):
-            if not re.fullmatch(
-                "[!-~]*" if name in _SECRET_VARIABLES else r"[\w-]*", os.environ.get(name, ""), re.ASCII
-            ):
-                raise InputError(f"{name} holds a space, a line end or another character that it cannot have")
-        self._client = self._owners_client = _connect(settings.bucket, self._endpoint)
+        s3_variables.prepare()
+        endpoint, self._credentials = s3_variables.endpoint(), Credentials()
+        self._way = find_way(settings.bucket, endpoint)
+        self._name = f"the object store {self.url}" + (f" at {self._way}" if endpoint or self._way.proxy else "")
+        self._own = self._owners = S3Client(settings, endpoint, self._way, self._credentials)
+        self._client, self._owner_endpoint = self._own.store, None
         if settings.owner_endpoint:
-            endpoint = _checked_endpoint(settings.owner_endpoint, "--owner-endpoint")
-            self._owners_client = _connect(settings.bucket, endpoint)
-        self._lifetime = timedelta(seconds=settings.address_seconds)
+            self._owner_endpoint = s3_variables.checked_endpoint(settings.owner_endpoint, "--owner-endpoint")
+            self._owners = S3Client(settings, self._owner_endpoint, None, self._credentials)
+        self.upload_headers = self._owners.upload_headers
         self._outage: tuple[float, str] | None = None
+        self._refused_deletions: set[str] = set()
         self.bytes_read = self.bytes_written = 0
 
     @property
@@ -115,31 +55,12 @@ class Bucket:
         when, cause = self._outage or (0.0, None)
         return cause if time.monotonic() - when < _RECENT_SECONDS else None
 
-    def _interpret(self, error: Exception) -> Exception:
-        text = str(error)
-        found = re.search(r"status code: (\d+)", text)
-        status, code = int(found[1]) if found else None, addresses.error_code(text)
-        store = f"the object store {self.url}" + (f" at {self._endpoint}" if self._endpoint else "")
-        if code in _GONE:
-            return ObjectGone()
-        if "redirect without LOCATION" in text:
-            return StorageError(f"{store} is in another region. {_WRONG_REGION}")
-        if "InvalidCertificate" in text:
-            return StoreOutageError(f"the certificate of {store} is not trusted. Name its authority in AWS_CA_BUNDLE.")
-        if "/latest/api/token" in text or "/latest/meta-data/" in text:
-            return StoreOutageError(f"the master has no credentials for {store}. {_NO_CREDENTIALS}")
-        if status is None:
-            return StoreOutageError(f"{store} does not answer")
-        if code is None or addresses.is_passing(status, code):  # without a code, it may be a proxy's page
-            return StoreOutageError(f"{store} answers {status} {code or ''}".strip())
-        return StorageError(f"{store} refuses the master: {status} {code}. {_WAYS_OUT.get(code, '')}".strip())
-
     @contextmanager
     def _explained(self, ends_outage: bool = True) -> Iterator[None]:
         try:
             yield
-        except (BaseError, FileNotFoundError) as error:
-            failure = self._interpret(error)
+        except FAILURES as error:
+            failure = interpret(self._name, error)
             if isinstance(failure, OrthofitError):
                 if self._outage is None:
                     log.warning("%s", failure)
@@ -150,31 +71,46 @@ class Bucket:
             log.info("the object store serves the master again")
 
     def check(self) -> None:
-        """Try each kind of request that the master makes, on an object of a new name."""
+        """Try each kind of request that the master, an owner or a worker makes, on an object of a new name."""
         key = f"{self._prefix}check-{secrets.token_hex(16)}"
         try:
             obstore.list(self._client, key).collect()  # first, since some stores make a bucket when it is written to
-            obstore.put(self._client, key, b"orthofit")
+            obstore.put(self._client, key, b"new")
             try:
-                etag = obstore.get(self._client, key).meta["e_tag"]
-            finally:
+                self._try_object(key)
+            except BaseException:
+                with suppress(*FAILURES), deleting():  # the first cause is the one to tell
+                    obstore.delete(self._client, [key])
+                raise
+            with deleting():
                 obstore.delete(self._client, [key])
-        except (BaseError, FileNotFoundError) as error:
-            etag, failure = None, self._interpret(error)
-            if isinstance(failure, OrthofitError):
-                raise failure from None
-        if not etag:
-            raise StorageError(f"the object store {self.url} does not return a new object with an ETag, as S3 does")
+        except (*FAILURES, ObjectGone) as error:
+            failure = error if isinstance(error, ObjectGone) else interpret(self._name, error)
+            if isinstance(failure, ObjectGone):
+                failure = StorageError(f"{self._name} does not return a new object with an ETag, as S3 does")
+            raise failure from None
+
+    def _try_object(self, key: str) -> None:
+        s3_check.try_addresses(self._own, key, self._name, self._way)
+        if self._owner_endpoint:
+            s3_check.try_owners_address(self._owners, key, self._owner_endpoint)
 
     async def reach(self, folder: str) -> None:
         """Raise unless the store serves the master just now."""
         await self.names(f"{folder}/none")
 
-    async def sign(self, method: Literal["GET", "PUT"], key: str) -> str:
-        """An address that allows this one method on this one key. Only owners upload."""
-        client = self._owners_client if method == "PUT" else self._client
+    async def _signed(self, sign: Callable[[], str]) -> str:
+        """Fixed credentials need no request, and signing with them takes less time than waking a thread."""
         with self._explained(ends_outage=False):
-            return await obstore.sign_async(client, method, self._prefix + key, self._lifetime)
+            return sign() if self._credentials.fixed else await asyncio.to_thread(sign)
+
+    async def download_address(self, key: str) -> str:
+        """For a worker."""
+        return await self._signed(lambda: self._own.download_address(self._prefix + key))
+
+    async def upload_address(self, key: str, size: int) -> str:
+        """For an owner, who must PUT exactly `size` bytes, with `upload_headers`."""
+        return await self._signed(lambda: self._owners.upload_address(self._prefix + key, size))
 
     @staticmethod
     def _require(found: "GetResult", size: int, etag: str | None) -> str:
@@ -224,5 +160,15 @@ class Bucket:
         return [each["path"].removeprefix(start) for each in found]
 
     async def delete(self, keys: list[str]) -> None:
+        """A refusal is no outage, as jobs do not depend on deletions. Each sweep meets it again, so it is told once."""
         with self._explained():
-            await obstore.delete_async(self._client, [self._prefix + key for key in keys])
+            try:
+                with deleting():
+                    await obstore.delete_async(self._client, [self._prefix + key for key in keys])
+            except FAILURES as error:
+                if not isinstance(refusal := interpret(self._name, error), StorageError):
+                    raise
+                if str(refusal) not in self._refused_deletions:
+                    self._refused_deletions.add(str(refusal))
+                    log.warning("%s Deleted data sets' objects stay until the store lets them go.", refusal)
+                raise refusal from None

@@ -98,7 +98,7 @@ class ObjectBlock(StoredBlock):
         if check:
             with self._as_accepted():
                 await self.bucket.inspect(self.key, self.size, self.etag)
-        return BlockAddress(url=await self.bucket.sign("GET", self.key), etag=self.etag)
+        return BlockAddress(url=await self.bucket.download_address(self.key), etag=self.etag)
 
 
 class _UploadedObject(Arrival):
@@ -147,8 +147,10 @@ class ObjectStore(BlockStore):
         self._settings, self._store = settings, store
         self.bucket: Bucket | None = None
         if settings.store:
-            from . import bucket  # it needs an extra
-
+            try:
+                from . import bucket
+            except ImportError:
+                raise InputError("--store needs the extra `s3`. Run: pip install obstore botocore") from None
             self.bucket = bucket.Bucket(settings.store)
             self._check(self.bucket)
         for url in store.object_stores() - {self.bucket and self.bucket.url}:
@@ -198,11 +200,17 @@ class ObjectStore(BlockStore):
             yield _RelayedObject(file, bucket, self._store, id, block, layout)
 
     async def upload_address(self, id: str, block: int, check: bool) -> str:
-        """With `check`, raise unless the store serves the master."""
+        """It takes only a body of the block's size. With `check`, raise unless the store serves the master."""
         bucket, folder = self._place(id)
+        size = wire.BLOCK_HEADER_BYTES + self._store.dataset(id).layout().block_bytes(block)
         if check:
             await bucket.reach(folder.name)
-        return await bucket.sign("PUT", _key(folder, block))
+        return await bucket.upload_address(_key(folder, block), size)
+
+    @property
+    def upload_headers(self) -> dict[str, str]:
+        """What a PUT to an `upload_address` must carry."""
+        return self.bucket.upload_headers if self.bucket else {}
 
     def uploaded(self, id: str, block: int, layout: Layout) -> Arrival:
         """A block that went to its `upload_address`."""
@@ -236,22 +244,27 @@ class ObjectStore(BlockStore):
             lifetime = self._settings.store.address_seconds
             with suppress(OrthofitError):
                 for folder, emptied in self._store.deleted_folders(self.bucket.url):
-                    if emptied is None:
-                        await self._empty(folder)
-                        await self._store.note_emptied(folder)
-                    elif time.time() - emptied > _LAST_SWEEP_AFTER * lifetime:
-                        await self._empty(folder)
-                        await self._store.forget_folder(folder)
+                    with suppress(StorageError):  # a refusal may be about this folder alone
+                        await self._sweep(folder, emptied, lifetime)
             await asyncio.sleep(_SWEEP_EVERY * lifetime)
+
+    async def _sweep(self, folder: ObjectFolder, emptied: float | None, lifetime: float) -> None:
+        if emptied is None:
+            await self._empty(folder)
+            await self._store.note_emptied(folder)
+        elif time.time() - emptied > _LAST_SWEEP_AFTER * lifetime:
+            await self._empty(folder)
+            await self._store.forget_folder(folder)
 
     async def delete_all(self) -> None:
         """For a master whose state ends with it."""
         if self.bucket:
             folders = [folder for folder, emptied in self._store.deleted_folders(self.bucket.url) if emptied is None]
             folders += filter(None, map(self._store.object_folder, self._store.dataset_ids()))
-            try:
-                while folders:
-                    await self._empty(folders[-1])
-                    folders.pop()
-            except OrthofitError:
+            with suppress(OrthofitError):
+                for folder in list(folders):
+                    with suppress(StorageError):
+                        await self._empty(folder)
+                        folders.remove(folder)
+            if folders:
                 log.warning("left in %s: %s", self.bucket.url, ", ".join(f"{each.name}/" for each in folders))

@@ -29,6 +29,7 @@ from support.stored_site import (
     acceptance,
     assert_discreet,
     is_signed,
+    key_of,
     moved_by_master,
     packed,
     put_directly,
@@ -145,10 +146,11 @@ def test_missing_or_altered_object_is_noticed_and_can_be_uploaded_again(s3, tmp_
         for number, (harm, whitened) in enumerate(itertools.product(["delete", "overwrite", "cut"], [True, False])):
             parts, addresses = upload_directly(site, dataset := f"set{number}", WHITE, B, whitened=whitened)
             if harm == "delete":
-                obstore.delete(s3.client, httpx.URL(addresses[1]).path.removeprefix(f"/{BUCKET}/"))
+                obstore.delete(s3.client, key_of(addresses[1]))
+            elif harm == "cut":
+                obstore.put(s3.client, key_of(addresses[1]), wire_form(parts[1])[:-8])
             else:  # by the address that the accepted block came by
-                content = wire_form(parts[0]) if harm == "overwrite" else wire_form(parts[1])[:-8]
-                httpx.put(addresses[1], content=content, trust_env=False).raise_for_status()
+                httpx.put(addresses[1], content=wire_form(parts[0]), trust_env=False).raise_for_status()
             status = rest.finish(site, rest.start(site, dataset))
             assert status["state"] == "failed"
             assert f"block 1 of data set {dataset} is damaged in the object store" in status["reason"]
@@ -202,12 +204,13 @@ def test_address_expires_and_an_upload_after_the_deletion_is_swept_away(s3, tmp_
         await master.datasets.create(NewDataset(id="data", rows=1, columns=1, blocks=1))
         address = await master.datasets.upload_address("data", 0, None, False)
         await master.jobs.delete_dataset("data")
-        assert httpx.put(address, content=b"late", trust_env=False).status_code == 200
+        block = wire_form(np.ones((1, 2)))
+        assert httpx.put(address, content=block, trust_env=False).status_code == 200
         assert len(s3.keys("late")) == 1
         async with asyncio.timeout(PATIENCE):
             while master.store.deleted_folders(f"s3://{BUCKET}/late"):
                 await asyncio.sleep(0.1)
-        assert (httpx.put(address, content=b"later", trust_env=False).status_code, s3.keys("late")) == (403, [])
+        assert (httpx.put(address, content=block, trust_env=False).status_code, s3.keys("late")) == (403, [])
         await master.close()
 
     asyncio.run(run())

@@ -27,11 +27,13 @@ from support.stored_site import (
     acceptance,
     assert_discreet,
     is_signed,
+    key_of,
     moved_by_master,
     packed,
     stored_site,
     upload_directly,
     wire_form,
+    without_progress,
 )
 from support.studies import assert_matches, assert_result, people
 from support.system import program
@@ -54,7 +56,7 @@ def test_default_fit_sends_no_block_through_the_master_and_no_token_to_the_store
         site.workers(2, "--verbose", url=front.url)
         table = write_csv(tmp_path / "table.csv", a[:500], b[:500])
         run = site.run("fit", table, "--target", "y", "--master", front.url)
-        assert (run.returncode, run.stderr) == (0, "")
+        assert (run.returncode, without_progress(run.stderr)) == (0, "")
         found = lstsq(a, b, master=front.url, token=OWNER_TOKEN)
         assert relative_error(found.x, np.linalg.lstsq(a, b)[0]) < 1e-12
         assert (moved_by_master(site, "read"), moved_by_master(site, "written")) == (0, 0)
@@ -66,6 +68,11 @@ def test_default_fit_sends_no_block_through_the_master_and_no_token_to_the_store
             assert not any(secret.encode() in each for each in sent)
         assert not any(b"authorization" in each[:2000].lower() for each in sent if is_signed(each))
         assert (s3.keys(site.prefix), list(site.state.glob("datasets/*"))) == ([], [])
+
+
+def test_only_progress_is_left_out_of_a_commands_messages():
+    others = "warning: 40% of the rows are missing\nerror: round 3 failed\nTraceback (most recent call last):\n"
+    assert without_progress(f"uploading: 40%\n{others}solving: round 3, error 1.0e-02\n") == others
 
 
 @pytest.mark.parametrize(
@@ -138,14 +145,14 @@ def test_worker_gets_an_address_only_for_a_block_of_its_lease(s3, tmp_path):
         until(lambda: ask("data", own).status_code == 404)
 
 
-def test_acceptance_is_refused_with_its_cause(stored):
+def test_acceptance_is_refused_with_its_cause(stored, s3):
     rows, path = np.column_stack([A, B]), "/v1/datasets/picky/blocks/0"
     stored.http.post("/v1/datasets", json={"id": "picky", "rows": len(A), "columns": 12, "blocks": 1})
     address = stored.http.post(f"{path}/address").json()["url"]
 
     def accept(body, content=None):
         if content is not None:
-            httpx.put(address, content=content, trust_env=False).raise_for_status()
+            obstore.put(s3.client, key_of(address), content)  # the address would take no other size
         return stored.http.post(f"{path}/accept", content=body)
 
     good, whole = acceptance(rows), wire_form(rows)

@@ -1,5 +1,6 @@
 """What a master says of a wrong store, and which of a master's addresses owners and workers follow."""
 
+import httpx
 import pytest
 
 from orthofit.common.addresses import StoreFailure, StoreWay
@@ -65,6 +66,12 @@ def test_absent_store_and_absent_credentials_are_told_apart(tmp_path, monkeypatc
     assert "has no credentials" in refusal(tmp_path / "first", monkeypatch, variables)
     variables |= {"AWS_ACCESS_KEY_ID": "a", "AWS_SECRET_ACCESS_KEY": "b"}
     assert f"at {closed} does not answer" in refusal(tmp_path / "second", monkeypatch, variables)
+
+
+def test_address_that_is_out_of_date_points_to_the_masters_clock():
+    body = b"<Error><Code>AccessDenied</Code><Message>Request has expired</Message></Error>"
+    failure = StoreFailure.of(find_endpoint("http://127.0.0.1:1", None, None), httpx.Response(403, content=body))
+    assert str(failure).endswith("403 AccessDenied to an address that is out of date (check the master's clock)")
 
 
 @pytest.mark.parametrize("url", ["s3://abc", "s3://abc/", "s3://a.b-c/one/two=2/"])

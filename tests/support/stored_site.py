@@ -1,5 +1,6 @@
 """A master with an object store, and the direct upload as another client would do it."""
 
+import re
 import secrets
 from contextlib import contextmanager
 
@@ -8,20 +9,28 @@ import msgpack
 import numpy as np
 import xxhash
 
-from .processes import Site
+from .processes import PATIENCE, Site
 from .proxy import Proxy, reply
 from .s3 import BUCKET, SECRET_KEY
 
 
 @contextmanager
-def stored_site(folder, s3, *arguments, intercept=None, rewrite=None):
-    """All reach the store through `site.store_proxy`, and only the master has its credentials."""
+def stored_site(folder, s3, *arguments, intercept=None, rewrite=None, variables=None):
+    """All reach the store through `site.store_proxy`, and only the master has its credentials.
+
+    The proxy's record begins once the master has started. `intercept` and `rewrite` never see its trial of addresses.
+    """
     prefix = f"tests/{secrets.token_hex(4)}"
-    with Proxy(s3.port, intercept=intercept, rewrite=rewrite) as proxy:
-        variables = s3.variables | {"AWS_ENDPOINT_URL": proxy.url}
+    with Proxy(
+        s3.port,
+        intercept=lambda request: intercept(request) if intercept and not is_trial(request) else None,
+        rewrite=lambda request, response: rewrite(request, response) if rewrite and not is_trial(request) else response,
+    ) as proxy:
+        variables = s3.variables | {"AWS_ENDPOINT_URL": proxy.url} | (variables or {})
         flags = "--store", f"s3://{BUCKET}/{prefix}", "--verbose", *arguments
         with Site(folder, *flags, master_variables=variables) as site:
             site.prefix, site.store_proxy = prefix, proxy
+            proxy.requests.clear()
             yield site
             assert_discreet(site.logs())
 
@@ -35,8 +44,18 @@ def is_signed(request, method=b""):
     return request.startswith(method) and b"X-Amz-Signature=" in request.partition(b"\r\n")[0]
 
 
-def s3_refusal(status, code):
-    return reply(status, f"<?xml version='1.0'?><Error><Code>{code}</Code></Error>".encode())
+def is_trial(request):
+    """Whether a request is one by which a master that starts tries a signed address."""
+    return is_signed(request) and b"/check-" in request.partition(b"?")[0]
+
+
+def s3_refusal(status, code, *headers):
+    return reply(status, f"<?xml version='1.0'?><Error><Code>{code}</Code></Error>".encode(), *headers)
+
+
+def without_progress(stderr):
+    """A command's other messages. It adds lines such as "solving: 40%, round 3" if the machine is busy."""
+    return re.sub(r"(?m)^(?!warning|error)[a-z]+: (\d+%|(round|step) \d+).*\n", "", stderr)
 
 
 def moved_by_master(site, direction):
@@ -61,11 +80,16 @@ def acceptance(rows, **changes):
     return msgpack.packb({"checksum": xxhash.xxh3_64_hexdigest(rows.tobytes()), "probe": probe})
 
 
+def key_of(address):
+    return httpx.URL(address).path.removeprefix(f"/{BUCKET}/")
+
+
 def put_directly(site, dataset, block, rows, **changes):
     """Returns the address, which is still valid."""
     path = f"/v1/datasets/{dataset}/blocks/{block}"
-    address = site.http.post(f"{path}/address").raise_for_status().json()["url"]
-    httpx.put(address, content=wire_form(rows), trust_env=False).raise_for_status()
+    given = site.http.post(f"{path}/address").raise_for_status().json()
+    address, headers = given["url"], given.get("headers")
+    httpx.put(address, content=wire_form(rows), headers=headers, trust_env=False, timeout=PATIENCE).raise_for_status()
     site.http.post(f"{path}/accept", content=acceptance(rows, **changes)).raise_for_status()
     return address
 

@@ -52,6 +52,16 @@ def size(text: str | None, name: str) -> int | None:
     return count
 
 
+def lifetime(text: str, name: str) -> float | None:
+    """In seconds, or None for "forever"."""
+    if (given := text.strip().lower()) == "forever":
+        return None
+    match = re.fullmatch(r"(\d{1,9}(?:\.\d+)?) ?(s|min|h|d)", given)
+    if not match or (seconds := float(match[1]) * {"s": 1, "min": 60, "h": 3600, "d": 86400}[match[2]]) < 1:
+        raise InputError(f'{name} must be "forever", or a time of 1s or more such as 90min, 12h or 7d, not "{text}"')
+    return seconds
+
+
 def job_id(text: str) -> str:
     if not re.fullmatch(ID_PATTERN, text):
         raise InputError(f'"{text}" is not a job\'s id. `orthofit status` lists the jobs.')

@@ -23,6 +23,12 @@ def master(
         str | None, f.flag("The object store's URL for owners, if theirs differs.", "URL", env="OWNER_ENDPOINT")
     ] = None,
     max_disk: Annotated[str | None, f.flag("Store at most this much, such as 50GB.", "SIZE", env="MAX_DISK")] = None,
+    keep_uploads: Annotated[
+        str, f.flag("Delete an unfinished upload after this long unused. Default: 7d.", "TIME", env="KEEP_UPLOADS")
+    ] = "7d",
+    keep_studies: Annotated[
+        str, f.flag("Delete a study this long after it has ended. Default: 30d.", "TIME", env="KEEP_STUDIES")
+    ] = "30d",
     tls_cert: Annotated[Path | None, f.flag("Serve HTTPS with this certificate chain.", "FILE", env="TLS_CERT")] = None,
     tls_key: Annotated[Path | None, f.flag("The certificate's private key.", "FILE", env="TLS_KEY")] = None,
     poll_timeout: Annotated[
@@ -56,13 +62,23 @@ def master(
         raise InputError("--tls-key needs --tls-cert")
     if owner_endpoint and not store:
         raise InputError("--owner-endpoint needs --store")
+    for_uploads, for_studies = f.lifetime(keep_uploads, "--keep-uploads"), f.lifetime(keep_studies, "--keep-studies")
     objects = None if store is None else StoreSettings.parse(store, owner_endpoint)
     with (
         contextlib.suppress(KeyboardInterrupt),
         state_folder(state) as folder,
         listen(host, port) as listener,
     ):
-        settings = Settings(folder, state is not None, *tokens, poll_seconds=poll_timeout, max_disk=room, store=objects)
+        settings = Settings(
+            folder,
+            state is not None,
+            *tokens,
+            poll_seconds=poll_timeout,
+            max_disk=room,
+            keep_uploads=for_uploads,
+            keep_studies=for_studies,
+            store=objects,
+        )
         if state is None:
             logging.getLogger("orthofit").info("without --state, data sets and jobs last until this master stops")
         serve(settings, listener, tls_cert, tls_key)

@@ -64,17 +64,25 @@ def status(
     ca: f.Ca = None,
     as_json: f.Json = False,
 ) -> None:
-    """Show how a job is doing."""
+    """Show how a job is doing, or the latest jobs with the workers and the master."""
     from orthofit.client.remote.master import connect
 
     with connect(master, ca=ca) as client:
         jobs = client.jobs() if job is None else [client.job(f.job_id(job), history=True)]
         workers = client.workers() if job is None else []
+        version = client.version() if job is None else None
     if as_json:
         found = {"jobs": [each.model_dump() for each in jobs], "workers": [each.model_dump() for each in workers]}
-        print(json.dumps(found["jobs"][0] if job else found))
-    else:
-        print("\n".join(map(printable, [*map(_job_line, jobs), *map(_worker_line, workers)])) or "no jobs, no workers")
+        print(json.dumps(found["jobs"][0] if job else found | {"master": {"version": version}}))
+        return
+    lines = [*map(_job_line, jobs), *map(_worker_line, workers)] or ["no jobs, no workers"]
+    if job is None:
+        lines.append(f"master: {_release(version)}")
+    print("\n".join(map(printable, lines)))
+
+
+def _release(version: str | None) -> str:
+    return f"version {version}" if version else "version not reported"
 
 
 def _job_line(job: "JobStatus") -> str:
@@ -88,7 +96,7 @@ def _job_line(job: "JobStatus") -> str:
 
 def _worker_line(worker: "WorkerStatus") -> str:
     line = f"worker {worker.name}: {worker.state}, {worker.blocks} blocks, {worker.answers} answers"
-    return line + (f" ({worker.reason})" if worker.reason else "")
+    return f"{line}, {_release(worker.version)}" + (f" ({worker.reason})" if worker.reason else "")
 
 
 def result(

@@ -14,6 +14,7 @@ from . import display, groups
 from . import flags as f
 
 if TYPE_CHECKING:
+    from orthofit.client.runtime.asking import Ask
     from orthofit.client.studies.joining import JoinOptions
 
 Invite = Annotated[Path, typer.Argument(metavar="INVITE", help="This owner's file from `study create`.")]
@@ -55,13 +56,20 @@ class Joining:
         )
 
 
-def _ask(question: str, refusal: str) -> None:
-    """Return if the user says yes at a terminal. If not, raise with `refusal`."""
-    if not (sys.stdin and sys.stdin.isatty()):
-        raise InputError(f"{refusal} There is no terminal to ask at: to go on, give --yes.")
-    print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
-    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
-        raise InputError(refusal)
+def _at_terminal(yes: bool) -> "Ask":
+    """With --yes, the text is still shown."""
+
+    def ask(text: str, question: str) -> str:
+        if text:
+            display.say(text)
+        if yes:
+            return "yes"
+        if not (sys.stdin and sys.stdin.isatty()):
+            raise EOFError("There is no terminal to ask at: to go on, give --yes.")
+        print(question, end="", file=sys.stderr, flush=True)
+        return str(sys.stdin.readline())
+
+    return ask
 
 
 def create(
@@ -114,10 +122,7 @@ def join(
     with display.progress_display() as progress:
         participant = Participant(invite, table, reading.options(), joining.options(own), progress=progress)
     with participant:
-        if question := participant.question():
-            display.say(question)
-            if not yes:
-                _ask("Join?", "you have not joined, and nothing has been sent.")
+        participant.seek_consent(_at_terminal(yes))
         with display.progress_display() as progress, stopwatch.phase("solve"):
             result = participant.run(progress, display.say)
         fit = result.to_fit(stopwatch.read())
@@ -158,14 +163,16 @@ def delete(invite: Invite, yes: Yes = False, ca: f.Ca = None) -> None:
     """Delete a study with its messages and data from the master, for all owners. Invitations and journals stay."""
     from contextlib import closing
 
+    from orthofit.client.runtime.asking import confirm
     from orthofit.client.stored.invitation import Invitation
     from orthofit.client.studies.joining import open_mailbox
 
     invitation = Invitation.load(invite)
     with closing(open_mailbox(invitation, ca)) as mailbox:
         found = mailbox.status()
-        if found.state == "open" and any(found.posted) and not yes:
-            _ask("Delete the study, and end it for all?", "the study is under way, and has not been deleted.")
+        if found.state == "open" and any(found.posted):
+            refusal = "the study is under way, and has not been deleted."
+            confirm(_at_terminal(yes), "", "Delete the study, and end it for all?", refusal)
         mailbox.delete()
     print(f"deleted study {invitation.study} from the master")
 

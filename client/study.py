@@ -13,6 +13,7 @@ from .remote.cluster import Master
 from .remote.master import connect
 from .results.fit import Fit
 from .results.plots import check_plot, save_plot
+from .runtime.asking import agreed_already, ask_by_input
 from .runtime.stopwatch import Stopwatch
 from .studies.columns.choice import OwnChoice
 from .studies.creating import Split, check_roster, invite, study_model
@@ -128,9 +129,7 @@ def join_study(
     own = model_spec(features=features, drop=drop, formula=formula)
     choice = OwnChoice(as_name("id", id), own.features, own.drop, own.formula)
     with Participant(Path(invitation), table, options, JoinOptions(min_cell, timeout, ca, choice)) as participant:
-        question = None if yes else participant.question()
-        if question and input(f"{question}\nJoin? [y/N] ").strip().lower() not in ("y", "yes"):
-            raise InputError("you have not joined, and nothing has been sent")
+        participant.seek_consent(agreed_already if yes else ask_by_input)
         with stopwatch.phase("solve"):
             result = participant.run()
         fit = result.to_fit(stopwatch.read())

@@ -1,5 +1,6 @@
 """A master: its storage, its jobs and its studies, put together."""
 
+from .expiry import Expiry
 from .jobs.runner import JobRunner
 from .metrics import Metrics
 from .settings import Settings
@@ -22,6 +23,7 @@ class Master:
         self.jobs = JobRunner(settings, self.store, self.datasets, self._background)
         self.mailbox = Mailbox(settings, StudyStore(self.store.database), self.datasets)
         self.parts = StudyParts(self.mailbox, self.jobs, self.datasets, self.store, self._background)
+        self.expiry = Expiry(settings, self.datasets, self.mailbox, self.parts)
         self.metrics = Metrics(self.jobs.scheduler, self.store, self.mailbox, self.datasets.objects)
         self.jobs.on_round = self.metrics.round_seconds.observe
 
@@ -30,6 +32,7 @@ class Master:
         self.jobs.start()
         self.parts.start()
         self._background.spawn(self.datasets.objects.keep_sweeping())
+        self._background.spawn(self.expiry.keep_expiring())
 
     def interrupt(self) -> None:
         """End every long poll, so that the server can close."""

@@ -49,6 +49,8 @@ class Settings:
     worker_token: str | None = field(default=None, repr=False)
     poll_seconds: float = 20.0
     max_disk: int | None = None
+    keep_uploads: float | None = None  # seconds that an unfinished upload outlasts its last block; None for ever
+    keep_studies: float | None = None  # seconds that an ended study outlasts its last message
     max_datasets: int = 10_000
     max_running_jobs: int = 1024
     max_jobs: int = 100_000

@@ -122,10 +122,10 @@ def test_state_of_version_1_keeps_every_row_and_takes_studies(tmp_path):
         site.start_master()
         assert Seats(site, "new").fetch(1, "2") == [(2, b"sealed")]
     version, new = dump(state)
-    assert (old_version, version) == (1, 3)
+    assert (old_version, version) == (1, 4)
     rows = {line for line in old if line.startswith("INSERT") and "'interrupted'" not in line}  # that job runs on
-    assert {line[:-2] + ",NULL);" if 'INTO "blocks"' in line else line for line in rows} <= new  # a file has no ETag
-    sample = dump(shutil.copytree(FOLDER / "v3/state", tmp_path / "sample"))[1]
+    assert all(any(line.startswith(row.removesuffix(");")) for line in new) for row in rows)  # some have more columns
+    sample = dump(shutil.copytree(FOLDER / "v4/state", tmp_path / "sample"))[1]
     assert {line for line in new if line.startswith("CREATE")} == {line for line in sample if line.startswith("CREATE")}
 
 
@@ -173,6 +173,16 @@ def test_state_of_version_3_finds_its_objects(s3, tmp_path):
         put_directly(site, "half", 1, np.column_stack([a, np.ones(6)])[3:])
         assert np.array_equal(rest.result(site, rest.start(site, "half", kind="cross")), a.T @ np.ones((6, 1)))
         until(lambda: [key.partition("-")[0] for key in s3.keys("sample")] == ["sample/data"] * 2 + ["sample/half"] * 2)
+
+
+@pytest.mark.processes
+def test_state_of_version_4_knows_when_its_upload_was_left(tmp_path):
+    """It has a complete data set with an ended job, and half an upload."""
+    shutil.copytree(FOLDER / "v4/state", tmp_path / "state")
+    a = np.arange(12.0).reshape(6, 2)
+    with Site(tmp_path, "--keep-uploads", "1s") as site:
+        until(lambda: [each["id"] for each in site.get("/v1/datasets")] == ["data"])
+        assert np.array_equal(rest.result(site, "gram"), a.T @ a)
 
 
 @pytest.mark.processes

@@ -4,6 +4,6 @@ inference    statistics and tests, from a triangular factor; `covariance` and `s
 factor       a factor of the whole table, from which `linear` fits any sub-model
 penalties    a penalty's path and the choice of its strength; `lasso` has the solver
 families     the binomial and Poisson likelihoods; `separation` describes a maximum that lies at infinity
-fit          the `Fit`, with tests from `distributions`; `summary` and `plots` show it
+fit          the `Fit`: its `figures`, with tests from `distributions`; `summary` and `plots` show it
 model        the part of a fit that predicts, and can be saved
 """

@@ -17,18 +17,17 @@ from orthofit.common.errors import InputError, warn
 
 from . import distributions, summary
 from .covariance import Covariance
+from .figures import Figures
 from .inference import Estimate, Inference
 from .linear import FirstFit
-from .model import MOST_WRITTEN_COLUMNS, Model, make_model
+from .model import MOST_WRITTEN_COLUMNS, make_model
 from .penalties import Path, criterion_name, trace_path
-
-ByName = dict[str, float | None]
 
 NO_FACTOR = "it has no factor of the table, for the reason that its warning gave"
 
 
 @dataclass(frozen=True, repr=False)
-class Fit:
+class Fit(Figures):
     """A regression's results. None stands for a column that cannot be estimated, or a statistic that is not valid.
 
     Attributes:
@@ -51,37 +50,6 @@ class Fit:
         model: What `predict` needs. It can be saved.
     """
 
-    coefficients: ByName
-    std_errors: ByName
-    t_values: ByName
-    p_values: ByName
-    conf_low: ByName
-    conf_high: ByName
-    r_squared: float | None
-    adjusted_r_squared: float | None
-    residual_std_error: float | None
-    residual_df: int | None
-    f_statistic: float | None
-    f_p_value: float | None
-    deviance: float | None
-    null_deviance: float | None
-    rows_used: int
-    rows_dropped: int
-    missing_by_column: dict[str, int]
-    rounds: int
-    converged: bool
-    seconds: dict[str, float]
-    model: Model
-    r_squared_centred: bool = True
-    log_likelihood: float | None = None
-    aic: float | None = None
-    bic: float | None = None
-    term_tests: dict[str, dict[str, float | None]] = field(default_factory=dict)
-    errors: str = "classical"
-    clusters: dict[str, int] = field(default_factory=dict)
-    penalty: dict[str, Any] | None = None
-    separated: list[str] = field(default_factory=list)
-    rows_separated: int = 0
     _title: str = field(default="")
     _stopped: bool = field(default=False)
     _covariance: Covariance | None = field(default=None, compare=False)

@@ -2,14 +2,13 @@
 
 import html
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from orthofit.client.inputs.reading import ModelDescription
 from orthofit.common.errors import OrthofitError
 from orthofit.common.text import printable
 
-if TYPE_CHECKING:
-    from .fit import ByName, Fit
+from .figures import ByName, Figures
 
 RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio"}
 
@@ -40,15 +39,15 @@ def _show(value: float | None, digits: int = 6) -> str:
     return "" if value is None else f"{value:.{digits}g}"
 
 
-def _exp(values: "ByName") -> "ByName":
+def _exp(values: ByName) -> ByName:
     return {name: None if x is None else math.exp(x) if x < 709 else math.inf for name, x in values.items()}
 
 
-def _has_errors(fit: "Fit") -> bool:
+def _has_errors(fit: Figures) -> bool:
     return any(value is not None for value in fit.std_errors.values())
 
 
-def _coefficients(fit: "Fit") -> Cells:
+def _coefficients(fit: Figures) -> Cells:
     letter = "t" if fit.model.family == "gaussian" else "z"
     columns = {"coefficient": fit.coefficients}
     if _has_errors(fit):
@@ -63,7 +62,7 @@ def _coefficients(fit: "Fit") -> Cells:
     return rows
 
 
-def _ratios(fit: "Fit") -> Cells:
+def _ratios(fit: Figures) -> Cells:
     if fit.model.family not in RATIOS:
         return []
     columns = {RATIOS[fit.model.family]: _exp(fit.coefficients)}
@@ -73,7 +72,7 @@ def _ratios(fit: "Fit") -> Cells:
     return [["", *columns], *([name, *(_show(values[name], 5) for values in columns.values())] for name in names)]
 
 
-def _terms(fit: "Fit") -> Cells:
+def _terms(fit: Figures) -> Cells:
     """Those of several columns. The test of any other is in the table of coefficients."""
     letter = "F" if fit.model.family == "gaussian" else "χ²"
     rows = [
@@ -84,11 +83,11 @@ def _terms(fit: "Fit") -> Cells:
     return [["term", letter, "df", f"P>{letter}"], *rows]
 
 
-def _tables(fit: "Fit") -> list[Cells]:
+def _tables(fit: Figures) -> list[Cells]:
     return [cells for cells in (_coefficients(fit), _ratios(fit), _terms(fit)) if len(cells) > 1]
 
 
-def _figures(fit: "Fit") -> dict[str, str]:
+def _figures(fit: Figures) -> dict[str, str]:
     absent = {"dropped": fit.rows_dropped, "separated": fit.rows_separated}
     others = ", ".join(f"{count:,} {why}" for why, count in absent.items() if count)
     uncentred = " (uncentred)" * (not fit.r_squared_centred)
@@ -110,7 +109,7 @@ def _figures(fit: "Fit") -> dict[str, str]:
     return {label: value for label, value in figures.items() if value}
 
 
-def as_text(fit: "Fit", heading: str) -> str:
+def as_text(fit: Figures, heading: str) -> str:
     parts = [printable(heading)]
     for cells in _tables(fit):
         rows = [[printable(name), *rest] for name, *rest in cells]
@@ -129,7 +128,7 @@ def _html_row(cells: list[str], tag: str, align: str = "right") -> str:
     return f"<tr>{_element('th', cells[0], 'left')}{''.join(_element(tag, cell, align) for cell in cells[1:])}</tr>"
 
 
-def as_html(fit: "Fit", heading: str) -> str:
+def as_html(fit: Figures, heading: str) -> str:
     tables = [
         f"<thead>{_html_row(head, 'th')}</thead><tbody>{''.join(_html_row(row, 'td') for row in rows)}</tbody>"
         for head, *rows in _tables(fit)
@@ -139,7 +138,7 @@ def as_html(fit: "Fit", heading: str) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'  # or a notebook takes $ in names for TeX
 
 
-def as_frame(fit: "Fit") -> Any:
+def as_frame(fit: Figures) -> Any:
     try:
         import pandas as pd
     except ImportError as error:

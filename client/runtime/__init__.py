@@ -1,4 +1,4 @@
-"""What every stage needs and none owns: checks on arguments, progress reports, timing, threads and precision.
+"""What every stage needs and none owns: checks on arguments, questions, progress, timing, threads and precision.
 
 Nothing here knows about regression.
 """

@@ -101,7 +101,7 @@ class Journal(AbstractContextManager["Journal"]):
             if self._db is None:
                 self._db = sqlite3.connect(self.path, timeout=60, isolation_level=None, check_same_thread=False)
                 # EXTRA also syncs the folder, without which a power cut could undo a write.
-                self._db.executescript("PRAGMA synchronous = EXTRA; PRAGMA fullfsync = ON")
+                self._db.executescript("PRAGMA synchronous = EXTRA; PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY")
             return self._db.execute(statement, values).fetchall()
         except sqlite3.IntegrityError:
             raise ConflictError(f"another `study join` is using {self.path}. Let it go on, or stop it first.") from None

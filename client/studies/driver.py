@@ -1,5 +1,6 @@
 """Gives a seat's state machine its disk, its network and its clock."""
 
+import contextlib
 import math
 import time
 from typing import TypeVar
@@ -38,6 +39,9 @@ class Driver:
                 entry = self._journal.entry(seat.step)
                 if entry and entry.record:
                     seat.replay(entry.record)
+                    if entry.ending and not entry.delivered:
+                        with contextlib.suppress(OrthofitError):  # the result stands, even if the study is gone
+                            self._post(entry)
                 else:
                     self._take_step(seat, entry)
         finally:
@@ -74,14 +78,14 @@ class Driver:
             seat.receive(seat.number, entry.sealed)
         if self._refused:  # learn why, and send nothing more
             self._receive(seat, [seat.number], 0)
-        while not seat.ended:
+        step = seat.step
+        while not seat.ended and seat.step == step:
             if seat.ready:
                 self._send(seat)
             elif seat.awaited:
                 self._wait(seat)
             else:
-                step = seat.step
-                return self._journal.close_step(step, seat.close_step())
+                self._journal.close_step(step, seat.close_step())
 
     def _send(self, seat: Seat[Result]) -> None:
         self._progress("fitting", None, f"step {seat.step}")
@@ -92,8 +96,13 @@ class Driver:
             if not seat.ended:
                 raise
         else:
-            self._post(self._journal.add(seat.step, message.words, message.ending, message.sealed))
+            entry = self._journal.add(seat.step, message.words, message.ending, message.sealed)
             seat.receive(seat.number, message.sealed)
+            if entry.ending == "result":
+                # The master deletes a study some time after all seats have said that they have the result.
+                self._journal.close_step(entry.step, seat.close_step())
+                self._journal.flush()
+            self._post(entry)
 
     def _receive(self, seat: Seat[Result], senders: list[int], wait: float) -> bool:
         """Returns whether anything came that the seat was waiting for."""

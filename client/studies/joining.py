@@ -11,6 +11,7 @@ from pathlib import Path
 from orthofit.client.inputs.tables import ReadOptions
 from orthofit.client.remote.errands import Errands
 from orthofit.client.remote.mailbox import Mailbox
+from orthofit.client.runtime.asking import Ask, confirm
 from orthofit.client.runtime.progress import Progress, report_reading, silent
 from orthofit.client.stored.files import check_writable
 from orthofit.client.stored.invitation import Invitation
@@ -141,11 +142,11 @@ class Participant(AbstractContextManager["Participant"]):
         for note in () if isinstance(self._site, MissingColumn) else self._site.table.notes:
             self._notify(note)
 
-    def question(self) -> str | None:
-        """What the owner has to agree to, or None if it has agreed in an earlier run."""
-        if self._journal.seat:
-            return None
-        return consent.question(self.invitation, self._site)
+    def seek_consent(self, ask: Ask) -> None:
+        """Raise unless the owner agrees to join, or has agreed in an earlier run."""
+        if self._journal.seat is None:
+            screen = consent.question(self.invitation, self._site)
+            confirm(ask, screen, "Join?", "you have not joined, and nothing has been sent.")
 
     def run(self, progress: Progress = silent, tell: Callable[[str], None] = lambda news: None) -> Result:
         """Go on until the study ends. Calling this is the owner's consent. `tell` takes news that is no warning."""

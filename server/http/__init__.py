@@ -1,6 +1,6 @@
 """The master's REST API and status page.
 
-`serve` runs the application that `app` builds. `access` checks tokens and body sizes before a request reaches
-`owner_routes` or `worker_routes`, which are thin callers of `Master`. `bodies` receives large arrays and `results`
-sends them. `stopping` answers the requests that a shutdown cuts short. `pages` serves the files in static/.
+`serve` runs the application that `app` builds. Every request passes `gate`, where `access` checks its token and its
+size, on its way to the routes, which are thin callers of `Master`. `bodies` receives large arrays and `results` sends
+them. `pages` serves the files in static/.
 """

@@ -1,4 +1,4 @@
-"""Tokens and body sizes, checked before any route reads a byte, and the mark on every reply."""
+"""Tokens and body sizes, checked before any route reads a byte."""
 
 import hmac
 import re
@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
-from starlette.responses import JSONResponse
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from starlette.types import Message, Receive, Scope
 
-from orthofit.common import limits, wire
-from orthofit.common.errors import AuthenticationError, ForbiddenError, LimitError, OrthofitError
+from orthofit.common import limits
+from orthofit.common.errors import AuthenticationError, ForbiddenError, LimitError
 from orthofit.common.mailbox import token_hash
 from orthofit.server.settings import Settings
 from orthofit.server.studies.mailbox import Box, Mailbox
@@ -22,7 +21,6 @@ _OWN_LIMIT = re.compile(
     r"|studies/[^/]+/(steps/[^/]+/seats/[^/]+|jobs/gradient-[^/]+))"
 )
 _STUDY = re.compile(r"/v1/studies/(?P<id>[^/]+)(?P<within>/.+)?", re.DOTALL)
-_MARK = wire.MASTER_HEADER.encode(), b"1"
 
 
 @dataclass(frozen=True)
@@ -40,11 +38,6 @@ def roles_for(path: str) -> tuple[str, ...]:
     if study := _STUDY.fullmatch(path):
         return ("seat",) if study["within"] else ("owner", "seat")
     return ("worker",) if path == "/v1/work" or path.startswith("/v1/work/") else ("owner",)
-
-
-def error_response(error: OrthofitError) -> JSONResponse:
-    headers = {"www-authenticate": "Bearer"} if error.http_status == 401 else None
-    return JSONResponse({"detail": str(error)}, error.http_status, headers)
 
 
 def _limit_body(receive: Receive, headers: Headers, limit: int) -> Receive:
@@ -70,46 +63,21 @@ async def read_body(request: Request, limit: int) -> bytes:
     return await Request(request.scope, _limit_body(request.receive, request.headers, limit)).body()
 
 
-class AccessGate:
-    """ASGI middleware that refuses a request with the wrong token, and limits the size of its body.
+class Access:
+    """Decides from a request's headers whether it may reach its route, and how long its body may be."""
 
-    It marks every reply as the master's own, since owners and workers take any other for an outage. That includes the
-    reply to an unforeseen error, which an owner should hear of at once.
-    """
-
-    def __init__(self, app: ASGIApp, settings: Settings, mailbox: Mailbox) -> None:
-        self._app, self._mailbox = app, mailbox
+    def __init__(self, settings: Settings, mailbox: Mailbox) -> None:
+        self._mailbox = mailbox
         tokens = {"owner": settings.owner_token, "worker": settings.worker_token}
         self._tokens = {role: token.encode() for role, token in tokens.items() if token}
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http":
-            return await self._app(scope, receive, send)
-        started = False
-
-        async def send_marked(message: Message) -> None:
-            nonlocal started
-            if message["type"] == "http.response.start":
-                started, message = True, {**message, "headers": [*message.get("headers", ()), _MARK]}
-            await send(message)
-
-        try:
-            await self._admit(scope, receive, send_marked)
-        except Exception:
-            if not started:
-                fault = OrthofitError("the master failed on this request. Its log has the cause.")
-                await error_response(fault)(scope, receive, send_marked)
-            raise
-
-    async def _admit(self, scope: Scope, receive: Receive, send: Send) -> None:
+    def admit(self, scope: Scope, receive: Receive) -> Receive:
+        """Raise for a request with the wrong token. Returns the `receive` through which its body is to be read."""
         headers = Headers(scope=scope)
-        try:
-            scope.setdefault("state", {})["ticket"] = self._authorise(scope["path"], headers)
-            if not _OWN_LIMIT.fullmatch(scope["path"]):
-                receive = _limit_body(receive, headers, limits.MAX_CONTROL_BYTES)
-        except OrthofitError as error:
-            return await error_response(error)(scope, receive, send)
-        await self._app(scope, receive, send)
+        scope.setdefault("state", {})["ticket"] = self._authorise(scope["path"], headers)
+        if _OWN_LIMIT.fullmatch(scope["path"]):
+            return receive
+        return _limit_body(receive, headers, limits.MAX_CONTROL_BYTES)
 
     def _authorise(self, path: str, headers: Headers) -> Ticket | None:
         """Raise unless the request's token opens the path. A master without tokens still guards its studies' seats."""

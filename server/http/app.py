@@ -17,13 +17,13 @@ from orthofit.common.errors import InputError, LimitError, OrthofitError
 from orthofit.common.schemas import LIMITED_FIELDS, Health
 from orthofit.server.master import Master
 
-from .access import AccessGate, error_response
+from .access import Access
 from .bodies import Bodies
+from .gate import Gate, error_response
 from .openapi import describe_access
 from .owner_routes import dataset_routes, job_routes
 from .pages import add_pages
 from .part_routes import part_routes
-from .stopping import AnswerWhenCancelled
 from .study_routes import study_routes
 from .worker_routes import worker_routes
 
@@ -76,8 +76,8 @@ def create_app(master: Master) -> FastAPI:
         redoc_url=None,
         generate_unique_id_function=lambda route: route.name,
     )
-    app.add_middleware(AnswerWhenCancelled)
-    app.add_middleware(AccessGate, settings=master.settings, mailbox=master.mailbox)
+    access = Access(master.settings, master.mailbox)
+    app.add_middleware(Gate, access=access)
     bodies = Bodies(master)
     work = worker_routes(master, bodies)
     for routes in (work, job_routes(master, bodies), dataset_routes(master)):
@@ -118,8 +118,7 @@ def create_app(master: Master) -> FastAPI:
     async def drop(request: Request, error: ClientDisconnect) -> Response:
         return error_response(InputError("the body was cut short"))
 
-    # Answers do not pass the middleware above, so any that they need is repeated here.
     (answer,) = (each.endpoint for each in work.routes if isinstance(each, Route) and each.path == _ANSWER_PATH)
     handled = ExceptionMiddleware(request_response(answer), app.exception_handlers)
-    app.answers = AccessGate(AnswerWhenCancelled(handled), master.settings, master.mailbox)
+    app.answers = Gate(handled, access)
     return app

@@ -7,10 +7,20 @@ from fastapi.exceptions import RequestValidationError
 from pydantic import ValidationError
 
 from orthofit.common import limits, wire
-from orthofit.common.schemas import DatasetStatus, JobResult, JobStatus, NewDataset, NewJob, NewProduct, WorkerStatus
+from orthofit.common.schemas import (
+    DatasetStatus,
+    JobResult,
+    JobStatus,
+    MasterStatus,
+    NewDataset,
+    NewJob,
+    NewProduct,
+    WorkerStatus,
+)
+from orthofit.common.version import VERSION
 from orthofit.server.jobs.reports import worker_status
 from orthofit.server.master import Master
-from orthofit.server.studies.parts import refuse_reserved
+from orthofit.server.studies.parts import refuse_reserved, without_study_values
 
 from .block_routes import add_block_routes
 from .bodies import Bodies
@@ -80,18 +90,19 @@ def job_routes(master: Master, bodies: Bodies) -> APIRouter:
         limit: Annotated[int, Query(ge=1, le=1000)] = 100, offset: Annotated[int, Query(ge=0, le=10**9)] = 0
     ) -> list[JobStatus]:
         """Running jobs, then the newest, without their histories."""
-        return await master.jobs.statuses(limit, offset)
+        return [without_study_values(each) for each in await master.jobs.statuses(limit, offset)]
 
     @router.get("/jobs/{job}")
     async def read_job(job: Id, wait: JobWait = 0, history: bool = True) -> JobStatus:
         """A job's state and convergence history."""
         if wait:
             await master.jobs.wait_for_end(job, wait)
-        return await master.jobs.status(job, history)
+        return without_study_values(await master.jobs.status(job, history))
 
     @router.get("/jobs/{job}/result", response_model=JobResult, responses={200: {"content": BINARY}})
     async def read_result(job: Id, request: Request) -> Response:
         """An ended job's encoded result: msgpack if the Accept header names it, otherwise JSON."""
+        refuse_reserved(job)
         status = await master.jobs.status(job, history=False)
         return ResultResponse(status, master.jobs.result(status), wire.MEDIA_TYPE in request.headers.get("accept", ""))
 
@@ -99,12 +110,18 @@ def job_routes(master: Master, bodies: Bodies) -> APIRouter:
     async def cancel_job(job: Id) -> JobStatus:
         """Stop a job and keep its best point. An ended job stays as it is."""
         master.jobs.cancel(job)
-        return await master.jobs.status(job)
+        return without_study_values(await master.jobs.status(job))
 
     @router.delete("/jobs/{job}", status_code=204)
     async def delete_job(job: Id) -> None:
         """Stop a job and delete it with its result."""
         await master.jobs.delete_job(job)
+
+    @router.get("/master")
+    async def read_master() -> MasterStatus:
+        """The master's release, and how long it keeps what nobody uses."""
+        settings = master.settings
+        return MasterStatus(version=VERSION, keep_uploads=settings.keep_uploads, keep_studies=settings.keep_studies)
 
     @router.get("/workers")
     async def list_workers() -> list[WorkerStatus]:

@@ -75,8 +75,8 @@ def part_routes(master: Master, bodies: Bodies) -> APIRouter:
 
     @router.get("/jobs/{job}/result", response_model=JobResult, responses={200: {"content": BINARY}})
     async def read_joint_result(study: Id, job: JobName, request: Request) -> Response:
-        """An ended job's encoded result: msgpack if the Accept header names it, otherwise JSON."""
-        status = await master.jobs.status(stored_id(request.state.ticket.box.current(), job), history=False)
+        """A converged job's encoded result: msgpack if the Accept header names it, otherwise JSON."""
+        status = await parts.converged_job(request.state.ticket.box, job)
         return ResultResponse(status, master.jobs.result(status), wire.MEDIA_TYPE in request.headers.get("accept", ""))
 
     return router

@@ -47,7 +47,13 @@ def state_folder(state: Path | None) -> Iterator[Path]:
         yield state
         return
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with tempfile.TemporaryDirectory(prefix="orthofit-master-") as folder:
+    try:
+        temporary = tempfile.TemporaryDirectory(prefix="orthofit-master-")
+    except OSError as error:
+        raise InputError(
+            f"the master cannot make a temporary folder ({error.strerror}). Give it a folder to write in with --state."
+        ) from error
+    with temporary as folder:
         yield Path(folder)
 
 

@@ -151,12 +151,20 @@ class JobRunner:
         return status if history else status.model_copy(update={"history": []})
 
     async def statuses(self, limit: int, offset: int) -> list[JobStatus]:
-        """A page of jobs without their histories. It leaves out those whose records cannot be read."""
-        found = []
-        for id in self._store.job_ids(limit, offset):
-            with suppress(NotFoundError, DamagedRecordError):
-                found.append(await self.status(id, history=False))
-        return found
+        """A page of jobs without their histories. It leaves out those whose records cannot be read.
+
+        A job that is deleted while the page is made leaves no gap, as a short page would pass for the last one.
+        """
+        found: dict[str, JobStatus | None] = {}
+        while True:
+            page = self._store.job_ids(limit, offset)
+            unread = [id for id in page if id not in found]
+            if not unread:
+                return [status for id in page if (status := found[id])]
+            for id in unread:
+                found[id] = None
+                with suppress(NotFoundError, DamagedRecordError):
+                    found[id] = await self.status(id, history=False)
 
     async def wait_for_end(self, id: str, seconds: float) -> None:
         """Return when the job ends, or after `seconds`, but no later than a long poll may last."""

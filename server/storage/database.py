@@ -53,8 +53,12 @@ CREATE TABLE object_folders (
     dataset TEXT UNIQUE REFERENCES datasets ON DELETE SET NULL, emptied REAL);
 ALTER TABLE blocks ADD COLUMN etag TEXT;
 """
+_VERSION_4 = """
+ALTER TABLE datasets ADD COLUMN last_upload REAL;
+UPDATE datasets SET last_upload = CAST(strftime('%s', 'now') AS REAL);
+"""
 # Each script makes its version from the one before. A new database is of version 0, and runs them all.
-_MIGRATIONS = _VERSION_1, _VERSION_2, _VERSION_3
+_MIGRATIONS = _VERSION_1, _VERSION_2, _VERSION_3, _VERSION_4
 FORMAT_VERSION = len(_MIGRATIONS)
 
 
@@ -88,7 +92,9 @@ class Database:
         self._thread = ThreadPoolExecutor(1) if durable else None
 
     def _connect(self) -> sqlite3.Connection:
-        return sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
+        db = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
+        db.execute("PRAGMA temp_store = MEMORY")  # SQLite's temporary folder may be absent or read-only
+        return db
 
     def _open(self, durable: bool) -> sqlite3.Connection:
         db, folder = self._connect(), self._path.parent
@@ -123,34 +129,61 @@ class Database:
             return self._reader.execute(statement, values).fetchall()
 
     @contextmanager
+    def snapshot(self) -> Iterator[None]:
+        """Reads inside this block see one state, whatever the writing thread does. The block must not `await`."""
+        if self._reader.in_transaction:
+            yield
+            return
+        self.read("BEGIN")
+        try:
+            yield
+        finally:
+            self._reader.rollback()
+
+    @contextmanager
     def read_blob(self, job: str, column: str) -> Iterator[tuple[Readable, int]]:
         """A blob in a job's row as a file, with its size, which is 0 for NULL.
 
         A large one gets a connection of its own, since an open blob keeps its connection from seeing later writes.
         """
-        small = f"CASE WHEN length({column}) <= {_SMALL_BLOB_BYTES} THEN CAST({column} AS BLOB) END"
-        rows = self.read(f"SELECT rowid, length({column}), {small} FROM jobs WHERE id = ?", job)
-        if not rows:
+
+        def find(db: sqlite3.Connection, expression: str) -> Any:
+            for row in db.execute(f"SELECT length({column}), {expression} FROM jobs WHERE id = ?", [job]).fetchall():
+                return row
             raise NotFoundError(f"the master has no job {job}")
-        row, size, content = rows[0]
+
+        small = f"CASE WHEN length({column}) <= {_SMALL_BLOB_BYTES} THEN CAST({column} AS BLOB) END"
+        with _explained():
+            size, content = find(self._reader, small)
         if content is not None or not size:
             yield io.BytesIO(content or b""), size or 0
             return
-        with _explained(), closing(self._connect()) as db, db.blobopen("jobs", column, row, readonly=True) as blob:
-            yield blob, len(blob)
+        with _explained(), closing(self._connect()) as db:
+            db.execute("BEGIN")  # or the job could be deleted between finding its row and opening it
+            with db.blobopen("jobs", column, find(db, "rowid")[1], readonly=True) as blob:
+                yield blob, len(blob)
+
+    async def _run(self, work: Callable[[], object]) -> None:
+        """Writes are made in the order of the calls."""
+        with _explained():
+            if self._thread:
+                await asyncio.get_running_loop().run_in_executor(self._thread, work)
+            else:
+                work()
 
     async def transact(self, work: Callable[[sqlite3.Connection], object]) -> None:
-        """Run `work` as one transaction. Transactions are made in the order of the calls."""
+        """Run `work` as one transaction."""
 
         def run() -> None:
-            with _explained(), self._writer:  # commits, or rolls back
+            with self._writer:  # commits, or rolls back
                 self._writer.execute("BEGIN IMMEDIATE")
                 work(self._writer)
 
-        if self._thread:
-            await asyncio.get_running_loop().run_in_executor(self._thread, run)
-        else:
-            run()
+        await self._run(run)
 
     async def write(self, statement: str, *values: object) -> None:
-        await self.transact(lambda db: db.execute(statement, values))
+        """Run one statement as a transaction of its own.
+
+        Inside a BEGIN, SQLite would keep a copy of every page that a large deletion changes, in memory.
+        """
+        await self._run(lambda: self._writer.execute(statement, values).fetchall())

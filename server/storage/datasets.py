@@ -34,6 +34,7 @@ class DatasetCatalog:
         self._folder = FolderStore(settings, store, {id: self._block_count(id) for id in on_disk})
         self.objects = ObjectStore(settings, store)
         self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._arriving: list[str] = []  # a data set's id for each of its blocks that is on its way in
         self.reserving = asyncio.Lock()  # held from finding room on the disk to taking it
 
     def _holder(self, id: str) -> BlockStore:
@@ -60,11 +61,17 @@ class DatasetCatalog:
                 await (self.objects if self._settings.store else self._folder).add(id, spec)
             elif existing != spec:
                 raise ConflictError(f"data set {id} exists already, with another shape")
+            elif len(self._store.checksums(id)) < spec.blocks:
+                await self._store.note_upload(id)  # its owner is back
             return self.status(id)
 
     async def delete(self, id: str) -> None:
         """Delete a data set with its jobs. The caller holds its lock."""
         await self._holder(id).delete(id, self._block_count(id))
+
+    def abandoned(self, before: float) -> list[str]:
+        """The unfinished uploads that nobody has worked on since the time `before`."""
+        return [id for id in self._store.unfinished_uploads(before) if id not in self._arriving]
 
     def free_bytes(self) -> int:
         return self._folder.free_bytes()
@@ -102,21 +109,24 @@ class DatasetCatalog:
     def statuses(self) -> list[DatasetStatus]:
         """Every data set whose record can be read, the newest first."""
         found = []
-        for id in self._store.dataset_ids():
-            with suppress(DamagedRecordError, NotFoundError):  # the writing thread may just have deleted it
-                found.append(self.status(id))
+        with self._store.database.snapshot():
+            for id in self._store.dataset_ids():
+                with suppress(DamagedRecordError):
+                    found.append(self.status(id))
         return found
 
     def status(self, id: str) -> DatasetStatus:
-        spec, stored, damage = self._store.dataset(id), self._store.checksums(id), self._store.damage(id)
+        with self._store.database.snapshot():
+            spec, stored, damage = self._store.dataset(id), self._store.checksums(id), self._store.damage(id)
+            misplacement, direct = self.objects.misplacement(id), self._holder(id) is self.objects
         missing = [block for block in range(spec.blocks) if block not in stored]
         return DatasetStatus(
             **spec.model_dump(),
             bytes=spec.layout().bytes,
             state="ready" if not missing else "damaged" if damage else "uploading",
-            reason=self.objects.misplacement(id) or (damage if missing else None),
+            reason=misplacement or (damage if missing else None),
             missing_blocks=missing,
-            direct=self._holder(id) is self.objects,
+            direct=direct,
         )
 
     def _spec_with(self, id: str, block: int) -> NewDataset:
@@ -136,6 +146,8 @@ class DatasetCatalog:
         """Store a streamed block, and build the probe that will check its answers. A repeated upload is harmless."""
         try:
             async with AsyncExitStack() as stack:
+                self._arriving.append(id)
+                stack.callback(self._arriving.remove, id)
                 async with self.lock(id):
                     spec = self._spec_with(id, block)
                     upload = await stack.enter_async_context(self._holder(id).upload(id, block, spec.layout()))

@@ -23,6 +23,8 @@ from .database import Database
 from .packed import ArrayStream, open_map
 from .records import CheckpointRecord, PlanRecord
 
+_NOTE_UPLOAD = "UPDATE datasets SET last_upload = ? WHERE id = ?"
+
 
 class DamagedRecordError(StorageError):
     """A row of the database does not hold what the master writes there."""
@@ -72,8 +74,8 @@ class Store:
 
     async def add_dataset(self, spec: NewDataset, folder: ObjectFolder | None = None) -> None:
         def add(db: sqlite3.Connection) -> None:
-            row = spec.id, spec.model_dump_json(), spec.layout().bytes
-            db.execute("INSERT INTO datasets VALUES (?, ?, ?, NULL)", row)
+            row = spec.id, spec.model_dump_json(), spec.layout().bytes, time.time()
+            db.execute("INSERT INTO datasets VALUES (?, ?, ?, NULL, ?)", row)
             if folder:
                 db.execute("INSERT INTO object_folders VALUES (?, ?, ?, ?, NULL)", [*folder, spec.id])
 
@@ -94,6 +96,15 @@ class Store:
 
     async def delete_dataset(self, id: str) -> None:
         await self._db.write("DELETE FROM datasets WHERE id = ?", id)
+
+    async def note_upload(self, id: str) -> None:
+        await self._db.write(_NOTE_UPLOAD, time.time(), id)
+
+    def unfinished_uploads(self, before: float) -> list[str]:
+        """The data sets that have never had all their blocks, and that nothing was uploaded to since `before`."""
+        stored = "SELECT total(bytes) FROM blocks WHERE dataset = d.id"
+        statement = f"SELECT id FROM datasets d WHERE last_upload < ? AND damage IS NULL AND bytes > ({stored})"
+        return [id for (id,) in self._db.read(statement, before)]
 
     def bytes_reserved(self) -> int:
         """The full size of all data sets, whether or not their blocks have arrived."""
@@ -143,8 +154,12 @@ class Store:
         self, dataset: str, block: int, size: int, checksum: str, probe: Probe, etag: str | None
     ) -> None:
         packed = wire.pack(ProbeRecord.of(probe).model_dump())
-        statement = "INSERT INTO blocks VALUES (?, ?, ?, ?, ?, ?)"
-        await self._db.write(statement, dataset, block, size, checksum, packed, etag)
+
+        def add(db: sqlite3.Connection) -> None:
+            db.execute("INSERT INTO blocks VALUES (?, ?, ?, ?, ?, ?)", [dataset, block, size, checksum, packed, etag])
+            db.execute(_NOTE_UPLOAD, [time.time(), dataset])
+
+        await self._db.transact(add)
 
     async def discard_block(self, dataset: str, block: int, reason: str) -> None:
         def discard(db: sqlite3.Connection) -> None:

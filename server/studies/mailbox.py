@@ -32,7 +32,8 @@ log = logging.getLogger("orthofit.master")
 
 def _gone(id: str) -> NotFoundError:
     return NotFoundError(
-        f"the master has no study {printable(id[:64])}. It was deleted, or the master was restarted without --state. "
+        f"the master has no study {printable(id[:64])}. It was deleted, by an owner or because it had ended long "
+        "ago, or the master was restarted without --state. "
         "Create the study again, and send out the new invitations."
     )
 
@@ -117,7 +118,7 @@ class Mailbox:
         return token_hash in self._token_hashes
 
     def studies(self) -> list[Study]:
-        return [box.study for box in self._boxes.values()]
+        return [box.study for box in self._boxes.values() if not box.deleted]
 
     def open_polls(self) -> int:
         return sum(len(box.polls) for box in self._boxes.values())

@@ -4,7 +4,8 @@ Hashes, parts and the joint table are ordinary data sets, so they have the usual
 ids follow from the study's, and nothing else is stored. They are deleted as soon as the study has no use for them.
 
 An owner who could read one of them could undo the row transform, and a study's creator is an owner who has the
-master's owner token. So that token can list and delete them, but can neither write to them nor run a job on them.
+master's owner token. So that token can list and delete them, and gets no value that is computed from them. A seat gets
+a job's result only once it is complete, since a sum over some of the blocks would tell it of the others' rows.
 """
 
 import asyncio
@@ -44,6 +45,14 @@ def refuse_reserved(*ids: str | None) -> None:
     for id in ids:
         if id and _RESERVED.fullmatch(id):
             raise ForbiddenError(f"{id} belongs to a study by columns, and only its seats may use it")
+
+
+def without_study_values(status: JobStatus) -> JobStatus:
+    """A job as the owner's token may see it. The errors of a study's job are computed from its blocks."""
+    if not _RESERVED.fullmatch(status.dataset):
+        return status
+    history = [past.model_copy(update={"error": None}) for past in status.history]
+    return status.model_copy(update={"error": None, "history": history})
 
 
 def stored_id(study: Study, name: str) -> str:
@@ -202,6 +211,13 @@ class StudyParts:
                     return status
                 await self._jobs.delete_job(status.id)
             return await self._jobs.create_job(request, preconditioner)
+
+    async def converged_job(self, box: Box, name: str) -> JobStatus:
+        """The status of a job whose result a seat may have. Raise if it ended early, as when it was cancelled."""
+        status = await self._jobs.status(stored_id(box.current(), name), history=False)
+        if not status.converged:
+            raise ConflictError(f"the study's {name} job is {status.state}, and has a result only once it converges")
+        return status
 
     # The end
 

@@ -12,7 +12,7 @@ import trustme
 
 from orthofit.client import InputError, OrthofitError, lstsq
 from orthofit.client.remote.master import connect
-from orthofit.server.master import Master
+from orthofit.server.jobs.runner import JobRunner
 from support.data import problem, relative_error
 from support.processes import OWNER_TOKEN, PATIENCE, WORKER_TOKEN, Site, until
 from support.proxy import Proxy, reply
@@ -115,7 +115,7 @@ def test_impossible_address_is_refused(url):
 
 
 def test_fault_in_the_master_is_reported_and_not_waited_out(cluster, monkeypatch):
-    monkeypatch.setattr(Master, "status", lambda *arguments: 1 / 0)
+    monkeypatch.setattr(JobRunner, "status", lambda *arguments: 1 / 0)
     with connect(cluster) as master, pytest.raises(OrthofitError, match="Its log has the cause"):
         master.job("any")
 

@@ -11,6 +11,7 @@ import statsmodels.api as sm
 
 from orthofit.client.stored.key_file import KeyFile
 from orthofit.common.errors import InputError
+from orthofit.common.version import VERSION
 from support.data import problem, relative_error, write_csv
 from support.in_process import call_command
 from support.processes import until
@@ -39,6 +40,8 @@ def test_owner_can_leave_between_steps_and_the_master_can_restart(site, encoded)
     site.kill_master()
     site.start_master()
     site.workers(1)
+    *_, worker, master = site.run("status").stdout.splitlines()
+    assert (worker.endswith(f", version {VERSION}"), master) == (True, f"master: version {VERSION}")
     found, expected = (
         json.loads(site.run("result", job, "--key", key, "--json", "--delete").stdout),
         sm.OLS(B, sm.add_constant(A)).fit(),

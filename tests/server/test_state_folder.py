@@ -9,6 +9,7 @@ import msgpack
 import numpy as np
 import pytest
 
+from orthofit.client import lstsq
 from support import rest
 from support.data import problem, relative_error
 from support.processes import Site, orthofit
@@ -176,3 +177,14 @@ def test_product_that_was_stored_without_its_operands_checksum_resumes(site):
     assert relative_error(rest.result(site, "running"), A.sum(axis=1)) < 1e-12
     assert [create("running", operand).status_code for operand in (ones, twos)] == [201, 409]
     assert "no longer known" in create("ended", twos).json()["detail"]
+
+
+def test_master_makes_no_file_outside_its_state_folder(tmp_path):
+    """SQLite unlinks a temporary file at once, but making one changes the folder's time."""
+    (scratch := tmp_path / "scratch").mkdir()
+    untouched = scratch.stat().st_mtime_ns
+    with Site(tmp_path, master_variables=dict.fromkeys(["SQLITE_TMPDIR", "TMPDIR"], str(scratch))) as site:
+        site.workers(1)
+        lstsq(*problem(4000, 300), **site.access)
+        assert site.get("/v1/datasets") == []
+    assert scratch.stat().st_mtime_ns == untouched

@@ -65,6 +65,7 @@ function showWorkers(workers) {
     duration(worker.latency),
     worker.blocks,
     worker.answers,
+    worker.version ?? "",
   ]);
   $("#no-workers").hidden = workers.some((worker) => worker.state === "prompt" || worker.state === "slow");
 }
@@ -123,7 +124,9 @@ function showJob(job, gone) {
 }
 
 async function refresh() {
-  const [jobs, workers, studies] = await Promise.all([get("jobs?limit=50"), get("workers"), get("studies?limit=50")]);
+  const [jobs, workers, studies, master] = await Promise.all(
+    ["jobs?limit=50", "workers", "studies?limit=50", "master"].map(get),
+  );
   const job = jobs.find((job) => job.id === chosen) ?? jobs.find((job) => job.kind === "gradient") ?? jobs[0];
   // While a job runs, waiting on it is the only way to see its end before `fit` deletes it.
   const wait = job?.state === "running" ? REFRESH_MS / 1000 : 0;
@@ -131,6 +134,7 @@ async function refresh() {
   shown = found ?? shown;
   $("main").hidden = false;
   showJobs(jobs.map((job) => (job.id === found?.id ? found : job)));
+  setText($("#version"), master.version);
   showWorkers(workers);
   showStudies(studies);
   if (shown) showJob(shown, !found);

@@ -227,6 +227,13 @@ def test_master_reads_the_proxy_variables_as_owners_do(start, s3, host, given, u
     assert all(base64.b64encode(b"me:s@cret") in each for each in proxy.requests)
 
 
+def test_store_with_tls_on_loopback_is_not_sought_through_the_proxy(start):
+    closed = f"https://127.0.0.1:{free_port()}"
+    with Proxy(0, intercept=lambda request: b"") as proxy:
+        assert f"at {closed} does not answer" in refusal(start, {"AWS_ENDPOINT_URL": closed, "https_proxy": proxy.url})
+    assert proxy.requests == []
+
+
 def test_masters_proxy_that_is_down_is_named_without_its_password(start):
     address = f"127.0.0.1:{free_port()}"
     said = refusal(start, {"AWS_ENDPOINT_URL": "http://store.invalid", "http_proxy": f"me:hidden@{address}"})

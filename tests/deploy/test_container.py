@@ -1,5 +1,6 @@
 """The commands of every file in deploy/, each under that file's own restrictions. See `support.containers`."""
 
+import contextlib
 import io
 import json
 from dataclasses import replace
@@ -83,13 +84,12 @@ class Trial:
         state = master.volumes["/srv/state"]
         assert (state / "master.db").stat().st_uid == 10001
         assert list(state.rglob("*.block")) == []
-        return master
 
     def run_compose(self, project):
         self._host.names += project["services"]
         (port,) = project["services"]["master"]["ports"]
         assert port["published"] == str(port["target"])
-        return self.run(*(from_compose(project, name, TOKENS) for name in ("master", "worker")), port["published"])
+        self.run(*(from_compose(project, name, TOKENS) for name in ("master", "worker")), port["published"])
 
     def run_kubernetes(self, folder, secrets):
         resources = kustomize(ROOT / "deploy" / folder)
@@ -98,7 +98,19 @@ class Trial:
         worker = from_kubernetes(resources["Deployment", "orthofit-worker"], secrets)
         assert master.read_only
         assert worker.read_only
-        return self.run(master, worker, resources["Service", "orthofit-master"]["spec"]["ports"][0]["port"])
+        self.run(master, worker, resources["Service", "orthofit-master"]["spec"]["ports"][0]["port"])
+
+
+@contextlib.contextmanager
+def growing(store):
+    """The trial's array must pass through the store, whose files keep a deleted object's room for a while."""
+
+    def size():
+        return sum(file.stat().st_size for file in store.volumes["/srv/blocks"].glob("*.dat"))
+
+    before = size()
+    yield
+    assert size() - before >= 8 * 4000 * 300
 
 
 def test_wheel_needs_nothing_but_the_state_folder_under_the_kubernetes_manifests(tmp_path, shared_data):
@@ -145,8 +157,10 @@ def test_image_serves_fits_alone_under_compose_and_with_a_store(tmp_path):
 
         store.wait_until_healthy()
         assert store.execute(["curl", "-fs", "127.0.0.1:8333/blocks"]).returncode == 22  # it asks for credentials
-        assert "s3://blocks/orthofit" in trial.run_compose(stored).output
+        with growing(store):
+            trial.run_compose(stored)
         variables = stored["services"]["master"]["environment"]
         secret = {name: value for name, value in variables.items() if name.startswith("AWS_")}
         secrets = SECRETS | {"orthofit-store": secret | {"ORTHOFIT_STORE": "s3://blocks/overlay"}}
-        assert "s3://blocks/overlay" in trial.run_kubernetes("kubernetes-s3", secrets).output
+        with growing(store):
+            trial.run_kubernetes("kubernetes-s3", secrets)

@@ -21,7 +21,7 @@ from support import rest
 from support.data import relative_error
 from support.in_process import call_command
 from support.peers import CASES, peer_fit
-from support.processes import PATIENCE, Site, orthofit, until
+from support.processes import PATIENCE, Site, orthofit, until, without_progress
 from support.s3 import BUCKET
 from support.seats import Seats
 from support.stored_site import put_directly
@@ -75,7 +75,7 @@ def test_key_of_version_1_gives_other_models(command):
     run = command("result", job, "--key", FOLDER / "v1/sample.key", "--drop", "age", "--json", "--delete")
     found = json.loads(run.stdout)
     assert_result(found, smf.ols("y ~ np.log(size) + kind", TABLE).fit(), 1e-9)
-    assert (run.stderr, found["log_likelihood"]) == ("", None)
+    assert (without_progress(run.stderr), found["log_likelihood"]) == ("", None)
 
 
 def test_key_of_version_1_says_that_it_cannot_bring_a_redundant_column_back(command):

@@ -49,8 +49,8 @@ class Bodies:
             if stream is None:
                 raise InputError(f'the body lacks the array "{name}"')
             async with self._turn:
-                self._master.memory.check(need := Need(passing=stream.size), f"the {name}")
-                if not self._master.memory.fits(need):
+                self._master.jobs.memory.check(need := Need(passing=stream.size), f"the {name}")
+                if not self._master.jobs.memory.fits(need):
                     raise UnavailableError("other jobs hold the master's memory. Try again.")
                 yield message, await stream.gather()
 

@@ -20,7 +20,7 @@ from support.data import problem, relative_error, write_csv
 from support.first_release import first_release
 from support.in_process import call_command
 from support.peers import peer_fit
-from support.processes import OWNER_TOKEN, PATIENCE, WORKER_TOKEN, Site, environment, until
+from support.processes import OWNER_TOKEN, PATIENCE, WORKER_TOKEN, Site, environment, until, without_progress
 from support.proxy import Proxy
 from support.s3 import ACCESS_KEY, BUCKET, SECRET_KEY
 from support.stored_site import (
@@ -33,7 +33,6 @@ from support.stored_site import (
     stored_site,
     upload_directly,
     wire_form,
-    without_progress,
 )
 from support.studies import assert_matches, assert_result, people
 from support.system import program

@@ -32,6 +32,11 @@ def orthofit(*arguments, env=None, **options):
     )
 
 
+def without_progress(stderr):
+    """A command's other messages. It adds lines such as "solving: 40%, round 3" if the machine is busy."""
+    return re.sub(r"(?m)^(?!warning|error)[a-z]+: (\d+%|(round|step) \d+).*\n", "", stderr)
+
+
 def until(condition, seconds=PATIENCE):
     give_up = time.monotonic() + seconds
     while not (value := condition()):

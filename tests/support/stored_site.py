@@ -1,6 +1,5 @@
 """A master with an object store, and the direct upload as another client would do it."""
 
-import re
 import secrets
 from contextlib import contextmanager
 
@@ -51,11 +50,6 @@ def is_trial(request):
 
 def s3_refusal(status, code, *headers):
     return reply(status, f"<?xml version='1.0'?><Error><Code>{code}</Code></Error>".encode(), *headers)
-
-
-def without_progress(stderr):
-    """A command's other messages. It adds lines such as "solving: 40%, round 3" if the machine is busy."""
-    return re.sub(r"(?m)^(?!warning|error)[a-z]+: (\d+%|(round|step) \d+).*\n", "", stderr)
 
 
 def moved_by_master(site, direction):

@@ -11,6 +11,7 @@ from table_support import Loaded, one_column, save, shrink_batches
 from orthofit.client import InputError, Model
 from orthofit.client.inputs.tables import ReadOptions
 from support.peers import CASES, quietly
+from support.processes import without_progress
 from support.studies import pooled_fit, split, study
 
 PLAIN = [0.55137295, 2.07299163]
@@ -38,7 +39,7 @@ def test_case_gives_its_right_value(command, name, flags, expected, warning):
     found = json.loads(run.stdout)["coefficients"]
     expected = expected if isinstance(expected, dict) else dict(zip(found, expected, strict=True))
     assert {name: found[name] for name in expected} == pytest.approx(expected, abs=5e-9)
-    assert warning in run.stderr if warning else run.stderr == ""
+    assert warning in run.stderr if warning else without_progress(run.stderr) == ""
 
 
 @pytest.mark.parametrize("other", [["1,3", "2"], ["1,5", "2,25"], ["31/01/2020", "01/02/2020"]])

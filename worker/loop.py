@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from orthofit.common import network, process
+from orthofit.common import compiled, network, process
 from orthofit.common.blocks import Array, compute
 from orthofit.common.errors import ConflictError, InputError, OrthofitError, UnknownWorkerError
 from orthofit.common.replies import Outage
@@ -68,6 +68,8 @@ class Worker:
 
     async def run(self) -> None:
         """Work until cancelled, then hand the leases back."""
+        if not compiled.kernels:
+            log.info("without the C kernels, a gradient takes about a third longer. %s", compiled.WAY_OUT)
         heartbeats = asyncio.create_task(self._send_heartbeats())
         try:
             await self._work()

@@ -32,9 +32,9 @@ log = logging.getLogger("orthofit.master")
 
 def _gone(id: str) -> NotFoundError:
     return NotFoundError(
-        f"the master has no study {printable(id[:64])}. It was deleted, by an owner or because it had ended long "
-        "ago, or the master was restarted without --state. "
-        "Create the study again, and send out the new invitations."
+        f"the master has no study {printable(id[:64])}. It was deleted, or the master was restarted without --state. "
+        "A master also deletes a study some time after its end. Create the study again, and send out the new "
+        "invitations."
     )
 
 

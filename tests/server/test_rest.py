@@ -89,7 +89,7 @@ def test_every_route_refuses_no_token_a_wrong_one_and_the_other_roles(working_si
                     tried += 1
                 else:
                     assert anonymous.request(method, path).status_code == 200
-    assert tried == 39
+    assert tried == 40
     working_site.http.delete(study.path).raise_for_status()
 
 

@@ -6,7 +6,7 @@ import os
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -73,6 +73,18 @@ def progress_display() -> Iterator["Progress"]:
             bars.update(task, description=phase, completed=fraction or 0, note=note)
 
         yield bar
+
+
+class PausingProgress(ExitStack):
+    """A `progress_display` that makes way for a question. `close` takes it down, and the next report puts it up."""
+
+    _report: "Progress | None" = None
+
+    def __call__(self, phase: str, fraction: float | None = None, note: str = "") -> None:
+        if self._report is None:
+            self._report = self.enter_context(progress_display())
+            self.callback(setattr, self, "_report", None)
+        self._report(phase, fraction, note)
 
 
 def check_output(output: Path | None, *inputs: str | Path, flag: str = "--output") -> None:

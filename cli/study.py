@@ -56,10 +56,12 @@ class Joining:
         )
 
 
-def _at_terminal(yes: bool) -> "Ask":
+def _at_terminal(yes: bool, progress: display.PausingProgress | None = None) -> "Ask":
     """With --yes, the text is still shown."""
 
     def ask(text: str, question: str) -> str:
+        if progress is not None:
+            progress.close()
         if text:
             display.say(text)
         if yes:
@@ -86,7 +88,7 @@ def create(
     """Set a study up on a master, and write the owners' invitations."""
     from orthofit.client.remote.master import connect
     from orthofit.client.stored.invitation import Invitation
-    from orthofit.client.studies import creating
+    from orthofit.client.studies import consent, creating
 
     roster = [name.strip() for name in f.names(owners)]
     creating.check_roster(roster)
@@ -94,8 +96,10 @@ def create(
     terms = creating.study_model(model.spec(), f.names(categorical), owner_effects, division)
     with connect(master, ca=ca) as client:
         paths = list(creating.invite(client, folder, roster, terms, division).values())
+    first = Invitation.load(paths[0])
     display.say(
-        f"created study {Invitation.load(paths[0]).study}. These invitations are for its seats 1 to {len(paths)}.\n"
+        f"created study {first.study}, with the code {consent.code_of(first)}.\n"
+        f"These invitations are for its seats 1 to {len(paths)}. "
         "Pass each to its owner alone, as you would a password, and keep no copy."
     )
     print("\n".join(printable(str(path)) for path in paths))
@@ -122,9 +126,10 @@ def join(
     with display.progress_display() as progress:
         participant = Participant(invite, table, reading.options(), joining.options(own), progress=progress)
     with participant:
-        participant.seek_consent(_at_terminal(yes))
-        with display.progress_display() as progress, stopwatch.phase("solve"):
-            result = participant.run(progress, display.say)
+        with display.PausingProgress() as pausing:
+            participant.seek_consent(_at_terminal(yes, pausing))
+            with stopwatch.phase("solve"):
+                result = participant.run(pausing, display.say)
         fit = result.to_fit(stopwatch.read())
         residuals = result.own_residuals(fit) if report.plot else None
     report.finish(fit, residuals)

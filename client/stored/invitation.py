@@ -21,7 +21,7 @@ from .files import read_json, validate, write_whole
 if TYPE_CHECKING:
     from orthofit.client.inputs.tables import ModelSpec
 
-VERSIONS = {"rows": 3, "columns": 2}  # what a new invitation is written as. Those by rows began with 1.
+VERSION = 4  # of a new invitation. Versions 1 and 3 are by rows, and version 2 is by columns.
 
 _SINCE_VERSION_3 = {"errors", "cluster", "offset", "lasso", "l1_ratio"}
 _AGREED = ("version", "study", "split", "owners", "model")
@@ -88,7 +88,7 @@ class Invitation(Record):
     """`secret` is the same for all seats, and never reaches the master. `token` opens this seat on the master."""
 
     format: str = "orthofit invitation"
-    version: int = max(VERSIONS.values())
+    version: int = VERSION
     master: Annotated[str, Field(pattern=r"^(?i:https?)://[!-~]+$", max_length=2000)]
     study: Annotated[str, Field(pattern=limits.ID_PATTERN)]
     split: Literal["rows", "columns"]
@@ -104,7 +104,8 @@ class Invitation(Record):
         if not 1 <= self.seat <= len(self.owners):
             raise ValueError("its seat is not on its roster")
         self.model.check(self.split)
-        if (self.split == "columns") != (self.version == 2) or (self.split == "rows" and self.id is not None):
+        early_split = self.version < 4 and (self.split == "columns") != (self.version == 2)
+        if early_split or (self.split == "rows" and self.id is not None):
             raise ValueError("its version, its split and its id do not go together")
         if self.version < 3 and self.model.model_dump(include=_SINCE_VERSION_3, exclude_defaults=True):
             raise ValueError("its model has options that its version does not")
@@ -113,6 +114,11 @@ class Invitation(Record):
     @property
     def owner(self) -> str:
         return self.owners[self.seat - 1]
+
+    @property
+    def guards_at_sender(self) -> bool:
+        """Whether its protocol has the steps in which seats check the guards before their sums leave."""
+        return self.version >= 4
 
     def _content(self) -> dict[str, Any]:
         """The fields that its version has."""

@@ -1,4 +1,4 @@
-"""The question before joining: the model, what would leave, and who would learn what."""
+"""What an owner reads before it agrees: the model, what would leave, and who would learn what."""
 
 import textwrap
 from collections.abc import Iterator
@@ -9,11 +9,14 @@ from orthofit.client.stored.invitation import Invitation
 from orthofit.common.text import printable
 
 from .columns.site import ColumnSite
+from .guards.cells import ROWS_PER_COEFFICIENT
+from .guards.classify import Classification, classify
+from .protocol.keys import study_code
 from .rows.program import shown_levels
-from .rows.site import Hello, MissingColumn, Site
-from .tables.cells import ROWS_PER_COEFFICIENT
+from .rows.site import GuardedHello, Hello, MissingColumn, Site
 
 _FAMILIES = {"gaussian": "least squares", "binomial": "logistic regression", "poisson": "Poisson regression"}
+_GUARDS_OFF = "You have turned your guards off. Unless another owner has not, a rare category can give a record away."
 
 
 def _section(title: str, *lines: str) -> Iterator[str]:
@@ -52,6 +55,8 @@ def _leaving(hello: Hello) -> Iterator[str]:
     yield f"The names of these columns, and whether each holds numbers, words or nothing: {_all(hello.header)}."
     for name, levels in shown_levels(hello).items():
         yield f"The levels of {quoted(name)}: {_all(levels)}."
+    if isinstance(hello, GuardedHello) and hello.two_valued:
+        yield f"That you have at most two different values in {_all(hello.two_valued)}."
     yield "Counts, sums and cross-products of your rows, padded so that only the total over all owners can be read."
 
 
@@ -72,22 +77,60 @@ def _who_learns_what(invitation: Invitation) -> Iterator[str]:
     yield "This holds if the owners run the protocol as it is, and whoever created the study does not run the master."
 
 
-def _guards(min_cell: int) -> str:
+def code_of(invitation: Invitation) -> str:
+    return study_code(bytes.fromhex(invitation.secret), invitation.terms(), invitation.master)
+
+
+def _free_form(kind: Classification) -> Iterator[str]:
+    if not kind.plain:
+        yield from _section(
+            "FREE-FORM TERMS: read these closely",
+            *kind.free_form,
+            "These go beyond ordinary columns, categories, logarithms and cut-offs. Such a term can be built to pick "
+            "one person out, and the guards cannot see every way of doing so. Join only if you understand why the "
+            "analysis needs each of them.",
+        )
+
+
+def _guards(invitation: Invitation, site: Site) -> Iterator[str]:
+    min_cell, verdict = site.hello.min_cell, site.verdict
     if not min_cell:
-        return "You have turned your guards off. Unless another owner has not, a rare category can give a record away."
-    return (
-        f"The study ends if, leaving out any one owner, a category or a value of a two-valued column has fewer than "
-        f"{min_cell} rows but not none, or there are fewer than {ROWS_PER_COEFFICIENT} rows for each coefficient."
+        yield _GUARDS_OFF
+        return
+    yield (
+        "The study ends if, leaving out any one owner, a category, a range between cut-offs or a value of a two-valued "
+        f"column has fewer than {min_cell} rows but not none, or there are fewer than {ROWS_PER_COEFFICIENT} rows for "
+        "each coefficient."
+        if invitation.guards_at_sender
+        else "THIS INVITATION IS FROM AN EARLIER RELEASE. Your seat checks its own rows, the model's cut-offs on those "
+        "rows, and the first owner's decisions. It CANNOT check, before your sums leave, that the other owners have "
+        "enough rows to hide your rare categories or, if you have very few rows, to hide those. Each owner checks that "
+        "only on what it has already received. For the full guards, ask for a new study."
     )
+    if verdict.too_small:
+        yield "You have too few rows to tell whether one of them stands out. The other owners' rows have to hide them."
+    elif verdict.warning:
+        yield f"WARNING: {verdict.warning}"
+    else:
+        yield "None of your rows stands out from the others in this model, except by being in a rare category."
 
 
-def _by_rows(invitation: Invitation, hello: Hello) -> Iterator[str]:
-    yield from _section("What leaves this machine, encrypted for the owners", *_leaving(hello))
+def _by_rows(invitation: Invitation, site: Site) -> Iterator[str]:
+    yield from _free_form(site.kind)
+    if site.verdict.refusal:
+        yield from _section(
+            "Your guards refuse this model",
+            f"For {invitation.owner}, {site.verdict.refusal}",
+            "If you go on, the others are told that, without the rows' numbers, and the study ends for all.",
+            "To join with another table instead, say no.",
+        )
+        return
+    yield from _section("What leaves this machine, encrypted for the owners", *_leaving(site.hello))
     yield from _section("Who learns what", *_who_learns_what(invitation))
-    yield from _section("Guards", _guards(hello.min_cell))
+    yield from _section("Guards", *_guards(invitation, site))
 
 
-def _by_columns(site: ColumnSite) -> Iterator[str]:
+def _by_columns(invitation: Invitation, site: ColumnSite) -> Iterator[str]:
     hello, roles = site.hello, site.own.roles
     terms = " + ".join(":".join(factor.text for factor in product) for product in roles.products)
     columns = [*hello.columns, *(roles.target.columns if hello.holds_target else ())]
@@ -96,6 +139,7 @@ def _by_columns(site: ColumnSite) -> Iterator[str]:
         f"The terms: {terms}" if terms else "No terms.",
         f"The target: {roles.target.text}" * hello.holds_target,
     )
+    yield from _free_form(classify(roles, hello.holds_target))
     yield from _section(
         "What leaves this machine",
         f"For the master: a keyed hash of {quoted(site.own.identifier)} in each of your {len(site.hashes):,} complete "
@@ -120,16 +164,41 @@ def _by_columns(site: ColumnSite) -> Iterator[str]:
     yield from _section(
         "Guards",
         f"The study ends if, among the matched rows, fewer than {hello.min_cell} stand apart from the rest in some "
-        f"owner's category or column, or there are fewer than {ROWS_PER_COEFFICIENT} for each coefficient."
+        f"owner's category or column, one row stands out in an owner's columns, or there are fewer than "
+        f"{ROWS_PER_COEFFICIENT} rows for each coefficient."
         if hello.min_cell
-        else _guards(0),
+        else _GUARDS_OFF,
+        "Once the rows are matched, you are shown the other owners' columns and asked again, before your part leaves.",
+        "THIS INVITATION IS FROM AN EARLIER RELEASE. Your seat checks its own columns. It CANNOT show you the other "
+        "owners' terms, and they may run a release that does not check whether one row stands out in them. For the "
+        "full guards, ask for a new study." * (not invitation.guards_at_sender),
     )
+
+
+def others_columns(invitation: Invitation, brought: list[tuple[int, list[str]]], rows: int) -> str:
+    """The second question of a study by columns. `brought` has each seat's number of columns, and their names."""
+    lines = [
+        f"{owner} brings {count:,} column{'s' * (count != 1)}" + f": {_all(names)}" * bool(names)
+        for owner, (count, names) in zip(invitation.owners, brought, strict=True)
+        if owner != invitation.owner
+    ]
+    caution = (
+        f"Each of these columns gives its owner one exact sum over your {rows:,} matched rows. Each owner's own seat "
+        "checks that its columns pick nobody out, but a changed program could skip that. Go on only if these are the "
+        "columns that the analysis needs."
+    )
+    return "\n".join(_section("The other owners' columns", *lines, caution)) + "\n"
 
 
 def question(invitation: Invitation, site: Site | MissingColumn | ColumnSite) -> str:
     """All that an owner should know before anything is sent."""
     roster = ", ".join(f"{owner} (you)" if owner == invitation.owner else owner for owner in invitation.owners)
     lines = [f"Study {invitation.study}, by {invitation.split}, through the master at {invitation.master}"]
+    compare = (
+        "Ask the other owners for theirs, by phone or in person. If it is the same, you are all in one study. If not, "
+        "do not join: somebody else may be sitting in their seats."
+    )
+    lines += _section("Study code", code_of(invitation), compare)
     lines += [*_section("Owners", roster), *_section("Model", *_model_lines(invitation))]
     if isinstance(site, MissingColumn):
         lines += _section(
@@ -139,5 +208,5 @@ def question(invitation: Invitation, site: Site | MissingColumn | ColumnSite) ->
             "To join with another table instead, say no.",
         )
     else:
-        lines += _by_rows(invitation, site.hello) if isinstance(site, Site) else _by_columns(site)
+        lines += _by_rows(invitation, site) if isinstance(site, Site) else _by_columns(invitation, site)
     return "\n".join(lines) + "\n"

@@ -17,7 +17,7 @@ from orthofit.client.inputs.tables.names import LenientFinder
 from orthofit.client.remote.master import MasterClient
 from orthofit.client.runtime.arguments import check_choice
 from orthofit.client.stored.files import check_writable
-from orthofit.client.stored.invitation import VERSIONS, Invitation, StudyModel, check_owners
+from orthofit.client.stored.invitation import Invitation, StudyModel, check_owners
 from orthofit.client.stored.journal import journal_path
 from orthofit.common.errors import InputError, OrthofitError, warn
 from orthofit.common.mailbox import token_hash
@@ -87,7 +87,6 @@ def invite(
             raise InputError(f"{taken} belongs to another study, and is never overwritten. Choose another folder.")
     study, secret, tokens = secrets.token_hex(8), secrets.token_hex(32), [secrets.token_hex(32) for _ in owners]
     shared = {"master": master.url, "study": study, "owners": list(owners), "model": model, **asdict(split)}
-    shared["version"] = VERSIONS[split.split]
     try:
         invitations = [
             Invitation.model_validate(shared | {"seat": seat, "secret": secret, "token": token})

@@ -11,12 +11,12 @@ from pathlib import Path
 from orthofit.client.inputs.tables import ReadOptions
 from orthofit.client.remote.errands import Errands
 from orthofit.client.remote.mailbox import Mailbox
-from orthofit.client.runtime.asking import Ask, confirm
+from orthofit.client.runtime.asking import Ask, agreed_already, confirm
 from orthofit.client.runtime.progress import Progress, report_reading, silent
 from orthofit.client.stored.files import check_writable
 from orthofit.client.stored.invitation import Invitation
 from orthofit.client.stored.journal import Journal, SeatRecord, journal_path
-from orthofit.common.errors import InputError, warn
+from orthofit.common.errors import InputError, OrthofitError, warn
 
 from . import consent
 from .columns.choice import OwnChoice
@@ -33,7 +33,13 @@ from .rows.site import MissingColumn, Site
 
 DEFAULT_MIN_CELL = 3
 
+_CHECKS_OWN_ROWS = "checks own rows"  # in the journal
+
 Result = StudyResult | JointResult
+
+
+class _Declined(OrthofitError):
+    """The owner has not agreed. To a seat, an `InputError` would mean that the study is to end for all."""
 
 
 @dataclass(frozen=True)
@@ -85,6 +91,7 @@ class Participant(AbstractContextManager["Participant"]):
     ) -> None:
         self.invitation = invitation = Invitation.load(path)
         self._options, self._notify = options, notify
+        self._ask: Ask = agreed_already
         self._errands: Errands | None = None
         with ExitStack() as stack:
             self._journal = stack.enter_context(open_journal(path, invitation))
@@ -112,7 +119,7 @@ class Participant(AbstractContextManager["Participant"]):
         for name in (name for name, given in vars(choice).items() if given):
             raise InputError(f"--{name} is for a study by columns. In this one, by rows, the invitation has the model.")
         try:
-            return Site(table, invitation.model, reading, self._min_cell, report)
+            return Site(table, invitation.model, reading, self._min_cell, report, invitation.version)
         except MissingColumn as missing:
             return missing
 
@@ -143,7 +150,8 @@ class Participant(AbstractContextManager["Participant"]):
             self._notify(note)
 
     def seek_consent(self, ask: Ask) -> None:
-        """Raise unless the owner agrees to join, or has agreed in an earlier run."""
+        """Raise unless the owner agrees to join, or has agreed in an earlier run. `ask` takes later questions too."""
+        self._ask = ask
         if self._journal.seat is None:
             screen = consent.question(self.invitation, self._site)
             confirm(ask, screen, "Join?", "you have not joined, and nothing has been sent.")
@@ -157,14 +165,33 @@ class Participant(AbstractContextManager["Participant"]):
             terms = invitation.terms(), invitation.seat
             journal.begin(SeatRecord(*terms, new_private_key(), self._fingerprint, self._min_cell, time.time()))
         assert journal.seat is not None
-        program = self._program(Voice(tell, self._notify, progress))
+        if invitation.split == "rows" and not self._checks_own_rows and not journal.steps():
+            journal.keep(_CHECKS_OWN_ROWS, b"")
+        program = self._program(Voice(tell, self._notify, progress, self._confirm_columns))
         seal = Seal(bytes.fromhex(invitation.secret), invitation.terms())
-        return driver.drive(Seat(invitation.owners, invitation.seat, seal, journal.seat.private_key, program))
+        try:
+            return driver.drive(Seat(invitation.owners, invitation.seat, seal, journal.seat.private_key, program))
+        except _Declined as declined:
+            raise InputError(str(declined)) from None
+
+    @property
+    def _checks_own_rows(self) -> bool:
+        """False for a seat that began an earlier invitation's study under a release that had no such checks."""
+        return self.invitation.guards_at_sender or self._journal.kept(_CHECKS_OWN_ROWS) is not None
+
+    def _confirm_columns(self, brought: list[tuple[int, list[str]]], rows: int) -> None:
+        refusal = (
+            "your part has not been sent, and the study waits. Join again to go on, or end it with `study delete`."
+        )
+        try:
+            confirm(self._ask, consent.others_columns(self.invitation, brought, rows), "Send your part?", refusal)
+        except InputError as error:
+            raise _Declined(str(error)) from None
 
     def _program(self, voice: Voice) -> Program[Result]:
         invitation, site = self.invitation, self._site
         if isinstance(site, Site):
-            return study_by_rows(site, invitation.owners, invitation.seat, voice.warn, invitation.version)
+            return study_by_rows(site, invitation.owners, invitation.seat, voice.warn, self._checks_own_rows)
         if isinstance(site, MissingColumn):
             return refuse_at_once(site)
         self._errands = Errands(invitation.master, invitation.study, invitation.token, self._options.ca)
@@ -172,4 +199,4 @@ class Participant(AbstractContextManager["Participant"]):
         self._closing.callback(self._errands.close)
         work = SeatWork(site, invitation, self._journal, self._errands, voice)
         self._closing.callback(work.close)
-        return study_by_columns(work, invitation.owners)
+        return study_by_columns(work, invitation.owners, invitation.guards_at_sender)

@@ -100,7 +100,7 @@ def test_identifier_is_named_at_creation_or_by_each_owner(cluster, tmp_path):
 
 def test_flags_for_columns_are_refused_in_a_study_by_rows(cluster, tmp_path):
     invitation = create_study(tmp_path, ["a", "b"], "y", master=cluster)["a"]
-    assert (json.loads(invitation.read_text())["version"], "id" in json.loads(invitation.read_text())) == (3, False)
+    assert (json.loads(invitation.read_text())["version"], "id" in json.loads(invitation.read_text())) == (4, False)
     with pytest.raises(InputError, match="--drop is for a study by columns"):
         join_study(invitation, people(), drop=["age"])
 

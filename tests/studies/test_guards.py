@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from orthofit.client import InputError
 from orthofit.client.studies.protocol.requests import Refusal
-from orthofit.client.studies.rows.guards import TwoValues, check_two_values
+from orthofit.client.studies.rows.earlier_guards import TwoValues, check_two_values
 from support.studies import people, split, study
 
 PEOPLE = people()[["age", "dose", "smoker", "ward", "w", "y"]]
@@ -30,7 +30,7 @@ def assert_refused(circle, name, before="cross-products"):
 def test_level_with_five_rows_at_one_owner_and_one_among_the_rest_is_refused_by_all(level):
     circle = study(with_rare("ward", level, [5, 1, 0]), "y")
     assert_refused(circle, "ward", before="sum of squares")
-    assert [level in error for error in circle.errors] == [True, False, False]
+    assert [level in error for error in circle.errors] == [False, True, False]  # only where it is one's own
 
 
 @pytest.mark.parametrize("counts", [[5, 0, 0], [5, 3, 0], [3, 2, 1], [2, 2, 2]])
@@ -56,7 +56,7 @@ def test_two_values_that_no_one_site_has_both_of_are_guarded():
     ("term", "name"),
     [
         ("I(id == 300)", "I(id == 300)"),
-        ("I((id == 300) * age + (id == 301) * dose)", "I((id == 300) * age + (id == 301) * dose)"),
+        ("I(1.0 * (id == 300) + (id == 301))", "I(1.0 * (id == 300) + (id == 301))"),
         ("I(center(id) > 298)", "I(center(id) > 298)"),
         ("I(id < 301):I(id > 299)", "I(id < 301):I(id > 299)"),
     ],
@@ -66,8 +66,8 @@ def test_formula_that_picks_out_a_person_is_refused(term, name):
 
 
 def test_rows_of_weight_zero_hide_nobody():
-    sites = with_rare("ward", "zone", [5, 4, 0])
-    sites[1].loc[sites[1].index[:3], "w"] = 0
+    sites = with_rare("ward", "zone", [5, 5, 0])
+    sites[1].loc[sites[1].index[:5], "w"] = [0, 0, 0, 1, 1]
     assert_refused(study(sites, "y", weights="w"), "ward")
 
 

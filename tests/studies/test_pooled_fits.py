@@ -36,7 +36,7 @@ def test_least_squares_has_every_statistic_of_statsmodels(terms, weights, robust
     assert found.residual_std_error == pytest.approx(expected.scale**0.5, rel=1e-12)
     if terms != "1" and not (robust and terms.startswith("0 + ward")):
         assert found.f_statistic == pytest.approx(expected.fvalue, rel=1e-9)
-    assert found.rounds <= 4 + robust + bool(weights) + ("0 + ward" in terms)
+    assert found.rounds <= 5 + robust + bool(weights) + ("0 + ward" in terms)
 
 
 @pytest.mark.parametrize("robust", [False, True])

@@ -11,6 +11,7 @@ import pandas as pd
 
 from orthofit.client.inputs.reading import read_options
 from orthofit.client.inputs.tables import ModelSpec
+from orthofit.client.stored.invitation import VERSION
 from orthofit.client.studies.creating import study_model
 from orthofit.client.studies.protocol.keys import Seal, new_private_key
 from orthofit.client.studies.protocol.seat import Seat
@@ -70,7 +71,7 @@ class Circle:
         return any(words in said for said in self.words.values())
 
 
-def study(tables, target=None, min_cell=3, categorical=(), owner_effects=False, reading=None, **model):
+def study(tables, target=None, min_cell=3, categorical=(), owner_effects=False, reading=None, version=VERSION, **model):
     """Run a study by rows to its end. `tables` is a list, or a dictionary by owner. `notes` are each site's own."""
     tables = tables if isinstance(tables, dict) else {f"site{n}": table for n, table in enumerate(tables, 1)}
     terms = study_model(ModelSpec(target, **model), categorical, owner_effects)
@@ -80,7 +81,7 @@ def study(tables, target=None, min_cell=3, categorical=(), owner_effects=False, 
         for number, (owner, table) in enumerate(tables.items(), 1):
             try:
                 options = read_options((reading or {}).get(owner, {}))
-                site = stack.enter_context(Site(table, terms, options, min_cells[number - 1]))
+                site = stack.enter_context(Site(table, terms, options, min_cells[number - 1], version=version))
                 notes[owner] += site.table.notes
                 programs.append(study_by_rows(site, list(tables), number, notes[owner].append))
             except MissingColumn as missing:

@@ -59,6 +59,7 @@ class Design(AbstractContextManager["Design"]):
         self.rows_used: int = whole.rows_used
         self.rows_dropped: int = whole.rows_dropped
 
+        self.factors: dict[Expression, Factor] = whole.factors
         self._target = whole.factors[roles.target]
         self._check_target(table, family == "binomial")
         factors = {expression: whole.factors[expression] for expression in roles.factors()}

@@ -10,8 +10,9 @@ from orthofit.common.errors import InputError
 from orthofit.common.limits import MAX_COLUMNS
 
 from .cells.levels import BOOLEAN, level_name, ordered, spelling_key
-from .formulas.expression import Expression, StatefulCall
+from .formulas.expression import Expression
 from .formulas.operations import Categories, as_numbers, find_level
+from .formulas.parts import StatefulCall
 from .formulas.terms import Factor, as_categories, require_finite
 from .names import as_argument, fold, listed, quoted
 from .rows import ScannedRows

@@ -8,8 +8,8 @@ import numpy as np
 from orthofit.common.errors import InputError
 
 from .cells.scan import Scan
-from .formulas.expression import Values
 from .formulas.operations import Categories, as_numbers
+from .formulas.parts import Values
 from .names import quoted
 from .table import Flags, Floats, Integers, Table, index_ranges
 

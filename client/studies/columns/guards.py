@@ -1,51 +1,41 @@
 """The guards, which refuse a part whose columns would single out a few people.
 
 A column that is nonzero in one row only picks that person's row out of every other owner's columns: the cross-products
-are that row, and the coefficient is that person's residual. So each seat checks its own columns, on the matched rows,
-before it encodes them.
+are that row, and the coefficient is that person's residual. A combination of columns does the same. So each seat
+checks its own columns, on the matched rows, before it encodes them.
 """
 
-import math
-
-import numpy as np
+from dataclasses import replace
 
 from orthofit.client.inputs.tables.formulas.expression import Expression
-from orthofit.client.inputs.tables.formulas.terms import Factor, term_name
-from orthofit.client.inputs.tables.names import NameFinder, quoted
-from orthofit.client.studies.protocol.requests import Refusal
-from orthofit.client.studies.tables.cells import WAY_OUT, find_cells
+from orthofit.client.inputs.tables.formulas.roles import Roles
+from orthofit.client.inputs.tables.formulas.terms import Factor
+from orthofit.client.inputs.tables.names import NameFinder
+from orthofit.client.studies.guards import wording
+from orthofit.client.studies.guards.cells import CellMaker, Census, find_two_valued
+from orthofit.client.studies.guards.classify import Crossing, classify
+from orthofit.client.studies.guards.review import Review
 
 from .matched import MatchedRows
 
 
-def check_guards(matched: MatchedRows, min_cell: int, label: str) -> None:
+def check_guards(matched: MatchedRows, roles: Roles, min_cell: int, label: str) -> None:
+    """This seat has all the matched rows, so it needs no other to count a cell, and treats any model as free-form."""
     if not min_cell:
         return
-    recipe = matched.design.recipe
-    terms = recipe.column_terms()
-    products = [[factor for factor, _ in term] for term in terms]
+    rows, model = matched.rows, classify(roles, matched.holds_target)
+    factors = {each: matched.design.factors[each] for each in roles.factors() + [roles.target] * matched.holds_target}
+    review, listed = Review(rows, roles, dict(factors), label), []
     # The model file lists all levels of a text column, even if the terms only compare it with one of them.
-    for column in recipe.inputs:
-        if column.levels and not any(each.expression.column == column.name for each in recipe.factors):
-            expression = Expression(column.name, NameFinder([column.name], label), lookup=True)
-            products.append([Factor(expression, column.levels)])
-    if cells := [each for each in find_cells(products) if each.categorical]:
-        counts = [np.zeros(math.prod(each.shape), np.int64) for each in cells]
-        for chunk in matched.rows.complete_chunks(1):
-            for each, count in zip(cells, counts, strict=True):
-                count += each.count(chunk, np.ones(len(chunk.row_numbers), bool), label)
-        for each, count in zip(cells, counts, strict=True):
-            for cell in np.flatnonzero((count > 0) & (count < min_cell))[:1]:
-                raise _too_few(each.name, min_cell, f"(Those are the rows where {each.describe(int(cell))}.)")
-    names = [*map(term_name, terms), matched.design.target]
-    for name, apart in zip(names, matched.survey.apart, strict=False):
-        if 0 < apart < min_cell:
-            raise _too_few(name, min_cell)
-
-
-def _too_few(name: str, min_cell: int, detail: str = "") -> Refusal:
-    return Refusal(
-        f"fewer than {min_cell} of the matched rows stand apart from the rest in its {quoted(name)}, so the fit would "
-        f"give their records away. {WAY_OUT}",
-        detail,
-    )
+    for column in (each for each in matched.design.recipe.inputs if each.levels):
+        expression = Expression(column.name, NameFinder([column.name], label), lookup=True)
+        factors[expression] = Factor(expression, column.levels)
+        listed.append(Crossing(column.name, (), (expression,)))
+    two_valued = find_two_valued(rows, {name for each in model.crossings if each.is_product for name in each.columns})
+    maker = CellMaker(rows, factors, two_valued.keys(), label, learnt=True)
+    census = Census.of(replace(model, crossings=model.crossings + listed), maker, rows)
+    if cell := census.first_thin(rows, None, min_cell):
+        raise wording.thin_matched_cell(cell, min_cell)
+    pieces = (review.in_pieces(each, each.part, learnt=True) for each in model.free)
+    if outliers := next(filter(None, pieces), None) or review.in_design():
+        raise wording.matched_outlier(outliers, label)

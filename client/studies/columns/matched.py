@@ -51,25 +51,23 @@ class Survey:
     """What one pass over the rows tells of each column.
 
     Its mean is `middle + rest`, where `middle` is a value that occurs. Taking them off one after the other centres a
-    column to full precision however far it lies from zero, and makes a constant column exactly zero. `apart` counts
-    the rows that differ from `middle`, and `spread` is the norm of the centred column.
+    column to full precision however far it lies from zero, and makes a constant column exactly zero. `spread` is the
+    norm of the centred column.
     """
 
     def __init__(self, chunks: Iterator[Array], count: int) -> None:
         sums: list[Array] = []
-        norms, apart = [], []
+        norms = []
         with np.errstate(all="ignore"):
             for values in chunks:
                 if not sums:  # the rows are in a random order, so the first ones are a fair sample
                     sample = np.sort(values[:_MIDDLE_SAMPLE], axis=0)
                     self.middle: Array = sample[len(sample) // 2]
                 values -= self.middle
-                apart.append(np.count_nonzero(values, axis=0))
                 units = np.ldexp(1.0, np.frexp(np.abs(values).max(axis=0))[1].clip(-1000, 1000))
                 values /= units  # so that no square overflows
                 sums.append(values.sum(axis=0) / count * units)
                 norms.append(np.sqrt(np.einsum("ij,ij->j", values, values)) * units)
-            self.apart: Integers = np.sum(apart, axis=0)
             self.rest: Array = np.sum(sums, axis=0)
             about_middle = np.hypot.reduce(norms, axis=0)
             share = np.where(about_middle > 0, self.rest * count**0.5 / about_middle, 0)

@@ -14,8 +14,8 @@ from orthofit.client.encoding.options import default_block_count
 from orthofit.client.encoding.transforms import Mix
 from orthofit.client.inputs.problem import too_few_rows
 from orthofit.client.inputs.tables.names import as_argument, fold, listed, quoted
+from orthofit.client.studies.guards.cells import ROWS_PER_COEFFICIENT
 from orthofit.client.studies.protocol.requests import Refusal
-from orthofit.client.studies.tables.cells import ROWS_PER_COEFFICIENT
 from orthofit.common import limits
 from orthofit.common.records import Record
 
@@ -38,6 +38,12 @@ class Greeting(Record):
 
     hello: Hello
     mixed: list[float]
+
+
+class Offer(Record):
+    """What a seat would bring: each of its terms, with the number of columns that it makes on the matched rows."""
+
+    terms: dict[str, int]
 
 
 class Matched(Record):

@@ -9,26 +9,43 @@ from orthofit.client.studies.protocol.requests import Nothing, Program, Refusal,
 from .joint import Restriction
 from .outcome import JointResult
 from .part import Uploaded
-from .plan import Greeting, Matched, make_plan, settle_shape
+from .plan import Greeting, Matched, Offer, make_plan, settle_shape
 from .site import Hello
 from .work import Attempt, SeatWork
 
 _MOST_ATTEMPTS = 5
 
 
-def study_by_columns(work: SeatWork, owners: Sequence[str]) -> Program[JointResult]:
+def study_by_columns(work: SeatWork, owners: Sequence[str], has_offers: bool) -> Program[JointResult]:
+    """Invitations of version 2 have no step for offers. Their seats agree to less: the others' columns, not terms."""
     hello = work.site.hello
     greetings = yield from share_result(f"{describe_hello(hello)}; a test of the row transform", Greeting, work.greet)
     plan = make_plan(work.site.invited, owners, greetings)
 
     yield from share_result("word that the hashes are uploaded", Nothing, work.upload_hashes)
+    offers: list[Offer] = []
+    if has_offers:
+        words = "this seat's terms, and the number of columns of each"
+        offers = yield from share_result(words, Offer, partial(work.offer, plan))
+
+    def match() -> Matched:
+        if has_offers:
+            work.agree_to([(sum(each.terms.values()), list(each.terms)) for each in offers])
+        else:
+            work.offer(plan)
+        return work.match()
+
     words = "the number of matched rows and a digest of them; the number of columns; a test of the row transform"
-    matched = yield from share_result(words, Matched, partial(work.match, plan))
+    matched = yield from share_result(words, Matched, match)
     work.tell_of_matches(matched[0].rows)
     shape = settle_shape(plan, owners, matched)
 
+    def upload() -> Uploaded:
+        work.agree_to([(count, each.hello.columns) for count, each in zip(shape.columns, greetings, strict=True)])
+        return work.upload_part(plan, shape)
+
     words = "word that the part is uploaded, and its rank" + "; the target's spread and scale" * hello.holds_target
-    uploads = yield from share_result(words, Uploaded, partial(work.upload_part, plan, shape))
+    uploads = yield from share_result(words, Uploaded, upload)
     target = uploads[plan.holder - 1].target
     assert target is not None
     if not any(each.rank for each in uploads):

@@ -35,7 +35,7 @@ from .joint import Joint, Restriction, restrict
 from .matched import MatchedRows
 from .outcome import Decoded, check_point, decode_share, decoding_key
 from .part import PartEncoder, PartKey, Uploaded
-from .plan import FIRST_TEST_ROWS, LIKELY_CAUSES, Greeting, Matched, Plan, Shape, try_transform
+from .plan import FIRST_TEST_ROWS, LIKELY_CAUSES, Greeting, Matched, Offer, Plan, Shape, try_transform
 from .site import ColumnSite
 
 _LITTLE_OVERLAP = 0.1
@@ -51,11 +51,15 @@ class Attempt(Record):
 
 @dataclass(frozen=True)
 class Voice:
-    """How a seat speaks to its own user: `tell` takes news, and `warn` takes warnings."""
+    """How a seat speaks to its own user: `tell` takes news, and `warn` takes warnings.
+
+    `confirm_columns` takes what each seat brings and the number of matched rows, and raises unless the owner agrees.
+    """
 
     tell: Callable[[str], None]
     warn: Callable[[str], None]
     progress: Progress
+    confirm_columns: Callable[[list[tuple[int, list[str]]], int], None]
 
 
 class SeatWork:
@@ -119,13 +123,28 @@ class SeatWork:
         else:
             self._voice.warn(f"only {news}. {LIKELY_CAUSES}")
 
-    def match(self, plan: Plan) -> Matched:
+    def offer(self, plan: Plan) -> Offer:
+        """Raise unless this seat's own columns pass the guards on the matched rows."""
         self._voice.progress("matching")
         if not self._flags.any():
             raise Refusal(f"no identifier is in every owner's table, so there is nothing to fit. {LIKELY_CAUSES}")
         self.tell_of_matches(int(np.count_nonzero(self._flags)))
         rows = self._rows()
-        check_guards(rows, plan.min_cell, self.site.table.label)
+        check_guards(rows, self.site.own.roles, plan.min_cell, self.site.table.label)
+        return Offer(terms={term: len(columns) for term, columns in rows.design.recipe.term_columns().items()})
+
+    def agree_to(self, brought: list[tuple[int, list[str]]]) -> None:
+        """Have the owner agree, once, to what each seat brings: its number of columns, and their names."""
+
+        def ask() -> bytes:
+            self._voice.confirm_columns(brought, int(np.count_nonzero(self._flags)))
+            return b""
+
+        if self._journal.kept("key") is None:  # or else its part has begun to leave
+            self._remember("agreed", ask)
+
+    def match(self) -> Matched:
+        rows = self._rows()
         return Matched(
             rows=rows.count,
             digest=hashlib.sha256(self.site.hashes[self._flags].astype("<f8", copy=False).data).digest(),

@@ -6,6 +6,7 @@ that only two owners share, keep a seat's summand from the other owners.
 A study by columns draws two more keys from the shared one: for the identifiers' hashes, and for the row transform.
 """
 
+import base64
 import os
 import struct
 from collections.abc import Sequence
@@ -34,6 +35,15 @@ def _derive(secret: bytes, context: bytes) -> bytes:
 
 def transform_seed(secret: bytes, terms: bytes) -> bytes:
     return _derive(secret, b"transform" + terms)
+
+
+def study_code(secret: bytes, terms: bytes, master: str) -> str:
+    """A code that two invitations share only if they lead to the same mailbox, roster and model. It hides the secret.
+
+    It has 100 bits, because whoever creates studies can search for two with the same code.
+    """
+    letters = base64.b32encode(_derive(secret, b"code" + terms + master.rstrip("/").encode())).decode()
+    return "-".join(letters[start : start + 5] for start in range(0, 20, 5))
 
 
 def hash_identifiers(secret: bytes, terms: bytes, identifiers: Sequence[bytes]) -> Array:

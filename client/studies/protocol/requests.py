@@ -45,11 +45,15 @@ def refusing() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Decide:
-    """The first seat computes something for all. It takes no step, but travels with that seat's next message."""
+    """The first seat computes something for all. It takes no step, but travels with that seat's next message.
+
+    Each other seat uses it only if it `accepts` it, and otherwise refuses.
+    """
 
     words: str
     kind: type[Record]
     compute: Callable[[], Record]
+    accepts: Callable[[Any], bool] | None = None
 
 
 @dataclass(frozen=True)
@@ -95,9 +99,14 @@ class Nothing(Record):
     pass
 
 
-def decide(words: str, kind: type[Content], compute: Callable[[], Content]) -> Program[Content]:
-    """Two machines' linear algebra differs in the last bit. So whatever all seats must agree on, one computes."""
-    decision: Content = yield Decide(words, kind, compute)
+def decide(
+    words: str, kind: type[Content], compute: Callable[[], Content], accepts: Callable[[Content], bool] | None = None
+) -> Program[Content]:
+    """Two machines' linear algebra differs in the last bit. So whatever all seats must agree on, one computes.
+
+    If a later sum depends on it, give `accepts`, which compares it with the seat's own arithmetic to a tolerance.
+    """
+    decision: Content = yield Decide(words, kind, compute, accepts)
     return decision
 
 

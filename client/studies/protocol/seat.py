@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 from pydantic import ValidationError
 
 from orthofit.common import limits, wire
@@ -172,7 +173,7 @@ class Seat(Generic[Result]):
         if sender == self.number:
             self._own_padded = body.padded
         if sender == FIRST and isinstance(self._request, Decide):
-            self._take_decisions(body.decisions)
+            self._take_decisions(body.decisions, check=sender != self.number)
             if isinstance(self._request, Decide):
                 raise self._out_of_step()
 
@@ -198,10 +199,18 @@ class Seat(Generic[Result]):
             f"the seats' messages in step {self.step} do not fit together. Do all owners run the same version?"
         )
 
-    def _take_decisions(self, decisions: list[dict[str, Any]]) -> None:
-        for decision in decisions:
-            if isinstance(self._request, Decide):
-                self._resume(self._parse(self._request.kind, decision))
+    def _take_decisions(self, decisions: list[dict[str, Any]], check: bool = False) -> None:
+        for content in decisions:
+            if isinstance(request := self._request, Decide):
+                decision = self._parse(request.kind, content)
+                if check and not _is_accepted(request, decision):
+                    self._request = Refusal(
+                        f"{self.owners[FIRST - 1]} posted {request.words}, and that does not follow from the pooled "
+                        "sums. Nothing that depends on it has been sent. Have every owner install the same orthofit, "
+                        "or put another owner first, in a new study."
+                    )
+                    return
+                self._resume(decision)
 
     def close_step(self) -> bytes:
         """Move on to the next step, once no message is awaited. Returns the record that `replay` takes."""
@@ -245,6 +254,15 @@ class Seat(Generic[Result]):
         self.step += 1
         self._open_step()
         self._resume(reply)
+
+
+def _is_accepted(request: Decide, decision: Record) -> bool:
+    """A decision may hold anything. One on which the check fails, as on an array of another shape, is not accepted."""
+    try:
+        with np.errstate(all="ignore"):
+            return request.accepts is None or bool(request.accepts(decision))
+    except (ValueError, IndexError, TypeError, ArithmeticError):
+        return False
 
 
 def _wrapped(value: int, size: int) -> bytes:

@@ -1,8 +1,9 @@
 """A study by rows: the owners hold the same columns for different people, and fit the table that none of them has.
 
-`program` lists the steps in order. Before them, `site` reads the owner's own table. Then `columns` unites the sites'
-columns and levels, `design` builds the same design at each, and `guards` refuses a study that would single someone
-out. `triangle` finds the pooled triangular factor, from which `least_squares` or `newton` reaches the `outcome`.
-They go over the site's rows in `passes`, and `sandwich` pools their robust and clustered errors. Newton's method gets
-its steps from `moves`, and its null model from `baseline`.
+`program` lists the steps in order. Before them, `site` reads the owner's own table, and `own_check` looks for rows that
+stand out in it. Then `columns` unites the sites' columns and levels, `guards` refuses a study that would single someone
+out, and `design` builds the same design at each site. `triangle` finds the pooled triangular factor, from which
+`least_squares` or `newton` reaches the `outcome`. They go over the site's rows in `passes`, and `sandwich` pools their
+robust and clustered errors. Newton's method gets its steps from `moves`, and its null model from `baseline`.
+`earlier_guards` serves invitations before version 4.
 """

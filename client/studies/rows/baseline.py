@@ -8,8 +8,9 @@ import numpy as np
 
 from orthofit.client.results.families import Family, NullSearch, null_sums
 from orthofit.client.studies.protocol.requests import Program, refusing, sum_exactly
-from orthofit.common.blocks import Array
+from orthofit.common.blocks import Array, Indices
 
+from .guards import Sentry
 from .passes import Panel, WhitenedRows
 
 _OVERFLOWED = 1e300
@@ -25,7 +26,14 @@ class Baseline:
     saturated: float
 
 
-def _own_sums(rows: WhitenedRows, family: Family, constant: float) -> list[Fraction]:
+def _own_sums(rows: WhitenedRows, family: Family, constant: float, sentry: Sentry) -> list[Fraction]:
+    def weighted(panel: Panel) -> tuple[Indices, Array]:
+        with np.errstate(all="ignore"):
+            return panel.positions, np.sqrt(panel.weights * family.variance(constant + panel.offset))[None]
+
+    if sentry.watches_weights and rows.offsets is not None:
+        sentry.before_weighted_sum(lambda: map(weighted, rows))
+
     def sums(panel: Panel) -> Array:
         y, weights = panel.target, panel.weights
         rest = weights @ family.deviance(y, panel.offset), weights @ family.saturated(y)
@@ -34,10 +42,10 @@ def _own_sums(rows: WhitenedRows, family: Family, constant: float) -> list[Fract
     return list(map(Fraction, np.nan_to_num(rows.sum(sums), nan=_OVERFLOWED).clip(-_OVERFLOWED, _OVERFLOWED)))
 
 
-def pool_baseline(rows: WhitenedRows, family: Family, guess: float) -> Program[Baseline]:
+def pool_baseline(rows: WhitenedRows, family: Family, guess: float, sentry: Sentry) -> Program[Baseline]:
     search = NullSearch(family, guess)
     while True:
-        own = partial(_own_sums, rows, family, search.constant)
+        own = partial(_own_sums, rows, family, search.constant, sentry)
         *sums, bare, saturated = map(
             float, (yield from sum_exactly("the sums that fit the model with no features", own))
         )

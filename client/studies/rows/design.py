@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,24 +11,25 @@ import numpy as np
 from orthofit.client.inputs.tables.cells.levels import level_name, ordered, spelling_key
 from orthofit.client.inputs.tables.cells.scan import Scan
 from orthofit.client.inputs.tables.design import Design, WholeTable, leave_out_empty_columns, no_complete_rows
-from orthofit.client.inputs.tables.formulas.expression import Expression, Values
+from orthofit.client.inputs.tables.formulas.expression import Expression
 from orthofit.client.inputs.tables.formulas.operations import Categories
+from orthofit.client.inputs.tables.formulas.parts import Values
 from orthofit.client.inputs.tables.formulas.roles import Roles, assign_roles
 from orthofit.client.inputs.tables.formulas.terms import Factor, code_terms, term_width
 from orthofit.client.inputs.tables.learning import make_factor, set_levels
 from orthofit.client.inputs.tables.names import NameFinder, quoted
 from orthofit.client.inputs.tables.rows import ScannedRows, ValueChunk
+from orthofit.client.studies.guards.cells import MOST_CELLS, counted_rows
+from orthofit.client.studies.guards.classify import classify
 from orthofit.client.studies.protocol import integers
 from orthofit.client.studies.protocol.requests import Program, Refusal, agree, secure_sum
-from orthofit.client.studies.tables.cells import Cells, find_cells
 from orthofit.common import limits
 
-from . import guards
+from . import earlier_guards
 from .columns import PooledColumn, PooledHeader, unite_columns
-from .site import Hello, Site
+from .guards import Sentry, SiteModel, check_cells
+from .site import GuardedHello, Hello, Site
 from .stateful import learn_states
-
-_MAX_CELLS = 2**20
 
 
 @dataclass
@@ -57,7 +58,19 @@ class PooledDesign:
     rows: int
     own_rows: int
     notes: list[str]
-    sums_likelihood: bool  # whether the study takes the sums that only the log-likelihood needs
+    seats: int
+    version: int  # the invitation's, which settles the steps
+    sentry: Sentry
+
+    @property
+    def sums_likelihood(self) -> bool:
+        """Whether the study takes the sums that only the log-likelihood needs."""
+        return self.version >= 3
+
+    @property
+    def checks_at_recipient(self) -> bool:
+        """Whether the study has the sums and the go-aheads of `earlier_guards`."""
+        return bool(self.min_cell) and self.version < 4
 
 
 class DesignBuilder:
@@ -69,8 +82,8 @@ class DesignBuilder:
         self._columns = columns = unite_columns(owners, hellos)
         self._header = PooledHeader(hellos[0].header)
         self._roles = self._assign_roles()
-        own_names = {column.at_seats[number - 1].name: name for name, column in columns.items()}
-        parsers = {own_names[name]: parser for name, parser in site.scan.columns.items()}
+        self._pooled_names = {column.at_seats[number - 1].name: name for name, column in columns.items()}
+        parsers = {self._pooled_names[name]: parser for name, parser in site.scan.columns.items()}
         self._rows = SiteRows(Scan(parsers, site.scan.spill, site.scan.height), self._roles.columns())
         self._kinds = {name: column.kind or "number" for name, column in columns.items()}
         # A site that has no value in one of the model's columns has no complete row, so its levels do not count.
@@ -87,45 +100,89 @@ class DesignBuilder:
         leave_out_empty_columns(header, [name for name, column in columns.items() if column.kind is None], roles)
         return roles
 
-    def build(self, sums_likelihood: bool) -> Program[PooledDesign]:
-        roles, rows, label = self._roles, self._rows, self._site.table.label
-        yield from self._settle_levels()
-        if self._site.model.owner_effects:
+    def build(self, notify: Callable[[str], None], checks_own_rows: bool) -> Program[PooledDesign]:
+        site, roles, rows = self._site, self._roles, self._rows
+        if site.model.owner_effects:
             self._add_owner_column()
+        kind, label, seats = classify(roles), site.table.label, len(self._owners)
+        if self._min_cell and site.version >= 4:
+            # Which spelling names a level makes no difference to the cells, and counting spellings has to wait.
+            self._set_levels(self._unite_spellings(), PooledHeader([]))
+            factors, coefficients = self._make_factors()
+            covers = {self._pooled_names[name]: cover for name, cover in site.verdict.covers.items()}
+            model = SiteModel(rows, roles, kind, factors, label)
+            yield from check_cells(model, self._two_valued(), covers, coefficients, self._min_cell, seats)
+        yield from self._settle_levels()
+        factors, coefficients = self._make_factors()
+        (height, used, weighted), missing, own_rows = yield from self._pool_counts(factors, coefficients)
+
+        def warn_once(warning: str) -> None:
+            if not site.verdict.warning:
+                notify(warning)
+
+        own_min_cell = self._min_cell * bool(checks_own_rows and site.hello.min_cell)
+        sentry = Sentry(SiteModel(rows, roles, kind, factors, label), own_min_cell, warn_once)
+        yield from learn_states(factors, rows, label, used, sentry.before_state)
+        self._header.label = label  # from here on, an error is about this site's own rows
+        whole = WholeTable(used, height - used, missing, self._kinds, factors)
+        design = Design(self._header, rows, roles, whole, site.model.family, site.na)
+        return PooledDesign(design, self._min_cell, weighted, own_rows, self._header.notes, seats, site.version, sentry)
+
+    def _make_factors(self) -> tuple[dict[Expression, Factor], int]:
+        """Also returns the number of coefficients."""
+        roles = self._roles
         factors = {each: self._make_factor(each) for each in roles.expressions()}
         products = [[factors[each] for each in product] for product in roles.products]
         coefficients = roles.intercept + sum(map(term_width, code_terms(products, roles.intercept)))
-        cells = find_cells([*products, [factors[roles.target]]]) if self._min_cell else []
-        if coefficients > limits.MAX_STUDY_COLUMNS or sum(math.prod(each.shape) for each in cells) > _MAX_CELLS:
+        if coefficients > limits.MAX_STUDY_COLUMNS:
             raise Refusal(
-                f"the model has {coefficients:,} coefficients, and a study's limit is {limits.MAX_STUDY_COLUMNS:,}. "
-                f"Its terms may also combine their levels in at most {_MAX_CELLS:,} ways."
+                f"the model has {coefficients:,} coefficients, and a study's limit is {limits.MAX_STUDY_COLUMNS:,}."
             )
+        return factors, coefficients
 
+    def _two_valued(self) -> set[str]:
+        """The columns that have at most two values at each site."""
+        shown = [(seat, hello) for seat, hello in enumerate(self._hellos) if isinstance(hello, GuardedHello)]
+        return {
+            name
+            for name, column in self._columns.items()
+            if self._kinds[name] != "text"
+            and all(column.at_seats[seat].name in each.two_valued for seat, each in shown)
+        }
+
+    def _pool_counts(
+        self, factors: dict[Expression, Factor], coefficients: int
+    ) -> Program[tuple[list[int], dict[str, int], int]]:
+        """Returns the counts of all rows, of complete ones and of those with a positive weight; the missing values by
+        column; and this site's rows with a positive weight.
+        """
+        roles, names, earlier = self._roles, self._rows.names, self._min_cell and self._site.version < 4
+        products = [[factors[each] for each in product] for product in (*roles.products, [roles.target])]
+        cells = earlier_guards.find_cells(products) if earlier else []
+        if sum(math.prod(each.shape) for each in cells) > MOST_CELLS:
+            raise Refusal(f"a model's terms may combine their levels in at most {MOST_CELLS:,} ways, in a study.")
         words = "the counts of rows and of missing values" + ", and of the rows in each category" * bool(cells)
         counts = yield from secure_sum(words, integers.COUNT_BYTES, partial(self._count, cells))
-        (height, used, weighted), first_cell = counts.total[:3], 3 + len(rows.names)
-        missing = {name: count for name, count in zip(rows.names, counts.total[3:first_cell], strict=True) if count}
+        (_, used, weighted), first = counts.total[:3], 3 + len(names)
+        missing = {name: count for name, count in zip(names, counts.total[3:first], strict=True) if count}
         if not weighted:
             raise Refusal("every weight is zero." if used else f"{no_complete_rows(self._header.label, missing)}.")
-        if self._min_cell:
-            guards.check_counts(counts.others[2], coefficients, cells, counts.others[first_cell:], self._min_cell)
+        if earlier:
+            others, own = counts.others, counts.own
+            earlier_guards.check_counts(others[2], coefficients, cells, others[first:], own[first:], self._min_cell)
             yield from agree("word that the counts pass this seat's guards")
+        return counts.total[:3], missing, counts.own[2]
 
-        yield from learn_states(factors, rows, label, used)
-        self._header.label = label  # from here on, an error is about this site's own rows
-        whole = WholeTable(used, height - used, missing, self._kinds, factors)
-        design = Design(self._header, rows, roles, whole, self._site.model.family, self._site.na)
-        return PooledDesign(design, self._min_cell, weighted, counts.own[2], self._header.notes, sums_likelihood)
-
-    def _settle_levels(self) -> Program[None]:
-        """Unite the levels. Only where a level has several spellings are its rows counted, to find the commonest."""
-        tallies = {
+    def _unite_spellings(self) -> dict[str, Counter[str]]:
+        return {
             name: Counter(dict.fromkeys(self._spellings(self._columns[name]), 1))
             for name in self._rows.names
             if self._kinds[name] == "text"
         }
-        contested = []
+
+    def _settle_levels(self) -> Program[None]:
+        """Unite the levels. Only where a level has several spellings are its rows counted, to find the commonest."""
+        tallies, contested = self._unite_spellings(), []
         for name, tally in tallies.items():
             keys = Counter(map(spelling_key, tally))
             contested += [(name, each) for each in tally if keys[spelling_key(each)] > 1]
@@ -134,10 +191,13 @@ class DesignBuilder:
             counts = yield from secure_sum(words, integers.COUNT_BYTES, partial(self._count_spellings, contested))
             for (name, spelling), count in zip(contested, counts.total, strict=True):
                 tallies[name][spelling] = count
+        self._set_levels(tallies, self._header)
+
+    def _set_levels(self, tallies: dict[str, Counter[str]], noted_in: PooledHeader) -> None:
         for name, tally in tallies.items():
             if not tally:
                 raise Refusal(f"no owner has a row with a value in {quoted(name)} and in all other columns.")
-            set_levels(self._rows, self._header, name, tally, name in self._roles.declared)
+            set_levels(self._rows, noted_in, name, tally, name in self._roles.declared)
 
     def _spellings(self, column: PooledColumn) -> list[str]:
         return [level for seat in self._with_rows for level in column.at_seats[seat].levels]
@@ -162,7 +222,8 @@ class DesignBuilder:
 
     def _make_factor(self, expression: Expression) -> Factor:
         for call in expression.stateful_calls:
-            call.state = [1.0] * call.function.state_size  # until it has learnt, any state shows what it makes
+            # Until it has learnt, any state shows what it makes.
+            call.state = [1.0] * call.function.state_size if call.function.needs_rows else call.function.learn([])
 
         def numeric_levels() -> list[str]:
             shown = (self._hellos[seat].numeric_levels.get(expression.text, ()) for seat in self._with_rows)
@@ -172,11 +233,11 @@ class DesignBuilder:
 
         return make_factor(expression, self._rows, numeric_levels if expression.levels is None else list)
 
-    def _count(self, cells: list[Cells]) -> list[int]:
+    def _count(self, cells: list[earlier_guards.Cells]) -> list[int]:
         rows, used, weighted = self._rows, 0, 0
         counts = [np.zeros(math.prod(each.shape), np.int64) for each in cells]
         for chunk in rows.complete_chunks(1):
-            counted = guards.counted_rows(chunk.values, self._roles.weights, len(chunk.row_numbers))
+            counted = counted_rows(chunk, self._roles.weights)
             used, weighted = used + len(counted), weighted + int(counted.sum())
             for count, each in zip(counts, cells, strict=True):
                 count += each.count(chunk, counted, self._site.table.label)

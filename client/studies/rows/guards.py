@@ -1,104 +1,144 @@
-"""The guards, which refuse a study whose sums would single out a few people.
+"""The guards of a study by rows, from the hellos on. Each check comes before the sum that it protects.
 
-An owner can subtract its own part from any total. So each seat guards what is left: the pooled count less its own.
-If the others held one row of some level between them, that level's row of the Gram matrix would be that person's
-whole record.
-
-There are two checks. The first counts rows, and comes before any sum of values. The second needs such sums, and comes
-before any cross-product.
+A site has checked its own rows before its hello, in `own_check`. Here the seats check the cells together. Then each
+checks its own rows again wherever a sum depends on something pooled: a centre, or the weights of a Newton step.
 """
 
-import math
-from collections.abc import Sequence
-from itertools import islice
+from collections.abc import Callable, Mapping, Sequence, Set
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
-from orthofit.client.inputs.tables.formulas.expression import Values
-from orthofit.client.inputs.tables.names import quoted
-from orthofit.client.inputs.tables.table import Flags
-from orthofit.client.studies.protocol import integers
-from orthofit.client.studies.protocol.requests import Refusal
-from orthofit.client.studies.tables.cells import ROWS_PER_COEFFICIENT, WAY_OUT, Cells
-from orthofit.common.blocks import Array
+from orthofit.client.inputs.tables.clusters import number_clusters
+from orthofit.client.inputs.tables.formulas.expression import Expression
+from orthofit.client.inputs.tables.formulas.parts import StatefulCall
+from orthofit.client.inputs.tables.formulas.roles import Roles
+from orthofit.client.inputs.tables.formulas.terms import Factor
+from orthofit.client.inputs.tables.rows import ScannedRows
+from orthofit.client.inputs.tables.table import Flags, Integers
+from orthofit.client.results.sandwich import count_clusters
+from orthofit.client.studies.guards import wording
+from orthofit.client.studies.guards.cells import ROWS_PER_COEFFICIENT, CellMaker, Census
+from orthofit.client.studies.guards.classify import Classification, Crossing, find_cuts
+from orthofit.client.studies.guards.clipped import count_seats, find_thin
+from orthofit.client.studies.guards.leverage import Pieces, find_standing
+from orthofit.client.studies.guards.review import Cover, Outliers, Review
+from orthofit.client.studies.protocol.requests import Program
 
-POWERS = 4
-
-
-def counted_rows(values: Values, weights: str | None, height: int) -> Flags:
-    """A row of weight zero is in no sum, so it hides nobody."""
-    return np.ones(height, bool) if weights is None else np.asarray(values[weights]) > 0
-
-
-def check_counts(rows: int, coefficients: int, cells: list[Cells], counts: list[int], min_cell: int) -> None:
-    """The first check. `rows` and `counts` are the other owners' together."""
-    if rows < ROWS_PER_COEFFICIENT * coefficients:
-        raise Refusal(
-            f"the other owners together have fewer than {ROWS_PER_COEFFICIENT} rows for each of the "
-            f"{coefficients} coefficients, so the sums would tell it too much about them. "
-            "Fit fewer columns or add owners, in a new study."
-        )
-    entries = iter(counts)
-    for each in cells:
-        for cell, count in enumerate(islice(entries, math.prod(each.shape))):
-            if 0 < count < min_cell:
-                raise _too_few(each.name, min_cell, f"(Those are the rows where {each.describe(cell)}.)")
+from .own_check import judge
 
 
-def _too_few(name: str, min_cell: int, detail: str = "") -> Refusal:
-    return Refusal(
-        f"among the other owners, fewer than {min_cell} rows stand apart from the rest in {quoted(name)}, so the sums "
-        f"would show it their records. {WAY_OUT}",
-        detail,
-    )
+@dataclass(frozen=True)
+class SiteModel:
+    """The pooled model on one site's rows. `label` names the site's table."""
+
+    rows: ScannedRows
+    roles: Roles
+    kind: Classification
+    factors: Mapping[Expression, Factor]
+    label: str
 
 
-class TwoValues:
-    """Finds out which columns have only two values at the other sites, without any site naming its values.
+def check_cells(
+    model: SiteModel, two_valued: Set[str], covers: Mapping[str, Cover], coefficients: int, min_cell: int, seats: int
+) -> Program[None]:
+    """Refuse at every seat unless, with any one seat left out, the others hide each other. It takes 1 to 3 sums.
 
-    A site adds the sums of its values' first four powers, from which a column's two counts follow exactly. A site
-    that has more than two values adds noise instead, and then the total says nothing at all.
+    `covers` has this seat's standing in each curve, by its column.
+    """
+    rows, roles, curves = model.rows, model.roles, model.kind.curves
+    census = Census.of(model.kind, CellMaker(rows, model.factors, two_valued, model.label, learnt=False), rows)
+    fewest_rows, cells = ROWS_PER_COEFFICIENT * coefficients, sum(census.sizes)
+
+    @cache
+    def own() -> tuple[Integers, Integers]:
+        total, counts = census.count(rows, roles.weights, min_cell)
+        ways = number_clusters(rows, roles.clusters, roles.weights)[: len(roles.clusters)] if roles.clusters else []
+        return np.array([total]), np.append(counts, count_clusters(ways)).astype(np.int64)
+
+    def flags() -> Flags:
+        standings = [covers.get(curve.column) == kind for kind in ("covers", "needs cover") for curve in curves]
+        return np.concatenate([np.array(standings, bool), own()[0] >= fewest_rows, own()[1] >= min_cell])
+
+    seats_with = yield from count_seats("whether this seat has enough rows, in all and in each cell", flags)
+    covering, needing, with_rows, with_cells = np.split(seats_with, np.cumsum([len(curves), len(curves), 1]))
+    # The rows come first. If they are too few, the cells' counts would be single people's values.
+    words = "this seat's number of rows, if it is small"
+    if (yield from find_thin(words, lambda: own()[0], with_rows, fewest_rows, seats, may_be_empty=False)).any():
+        raise wording.too_few_rows(coefficients)
+    for curve, others, needed in zip(curves, covering, needing, strict=True):
+        if needed and others < 2:  # one of them could be the recipient
+            raise wording.uncovered_curve(curve.name)
+    words = f"this seat's counts under {min_cell}, in the cells where fewer than two seats have enough"
+    for cell in np.flatnonzero((yield from find_thin(words, lambda: own()[1], with_cells, min_cell, seats)))[:1]:
+        if cell >= cells:
+            raise wording.few_clusters(roles.clusters[cell - cells], min_cell)
+        raise wording.thin_cell(census.locate(cell).term, min_cell, census.thin(own()[1][:cells], min_cell))
+
+
+def check_clusters(names: Sequence[str], own: Callable[[], list[int]], min_cell: int, seats: int) -> Program[None]:
+    """The same for the clusters that are left once some rows have been set aside."""
+    counts = cache(lambda: np.array(own()[: len(names)]))
+    with_enough = yield from count_seats("whether this seat has enough clusters", lambda: counts() >= min_cell)
+    thin = yield from find_thin("this seat's number of clusters, if it is small", counts, with_enough, min_cell, seats)
+    for way in np.flatnonzero(thin)[:1]:
+        raise wording.few_clusters(names[way], min_cell)
+
+
+class Sentry:
+    """Checks one site's own rows before a sum that depends on something pooled. With a `min_cell` of 0 it does not.
+
+    Its methods read rows, so they belong in the functions that compute a seat's part of a sum. `warn` takes the
+    warning of an outlier in a plain model.
     """
 
-    def __init__(self, columns: int) -> None:
-        self._counts: list[dict[int, int] | None] = [{} for _ in range(columns)]
+    def __init__(self, model: SiteModel, min_cell: int, warn: Callable[[str], None]) -> None:
+        self._model, self._min_cell, self._warn = model, min_cell, warn
+        self._review = Review(model.rows, model.roles, model.factors, model.label)
 
-    def add(self, column: int, values: Array) -> None:
-        counts = self._counts[column]
-        for part in (values[:64], values[64:]):  # most columns show a third value at once
-            if counts is not None:
-                for value, times in zip(*np.unique(part, return_counts=True), strict=True):
-                    counts[_code(value)] = counts.get(_code(value), 0) + int(times)
-                    if len(counts) > 2:
-                        counts = self._counts[column] = None
-                        break
+    @property
+    def watches_weights(self) -> bool:
+        """Whether the weights of a logistic or Poisson fit need checking. A plain model's follow from the data."""
+        return bool(self._min_cell) and not self._model.kind.plain
 
-    def power_sums(self) -> list[int]:
-        sums = []
-        for counts in self._counts:
-            if counts is None:
-                sums += integers.noise(POWERS, integers.EXACT_BYTES)
-            else:
-                sums += [sum(times * code**power for code, times in counts.items()) for power in range(1, POWERS + 1)]
-        return sums
+    def _refuse(self, outliers: Outliers | None) -> None:
+        if outliers:
+            raise wording.free_form_outlier(outliers, self._model.kind, self._model.label)
 
+    def _check_alone(self, crossings: list[Crossing], census: Census) -> None:
+        """Cells that depend on a pooled centre come too late for the joint check, so each seat checks its own."""
+        model = self._model
+        cells = CellMaker(model.rows, model.factors, set(), model.label, learnt=True).make(crossings)
+        if cell := replace(census, cells=cells).first_thin(model.rows, model.roles.weights, self._min_cell):
+            raise wording.thin_own_cell(cell, self._min_cell)
 
-def _code(value: float) -> int:
-    """A value's bits as an integer, rounded so that two machines' log(2) count as one value."""
-    return (int(np.float64(value + 0.0).view(np.int64)) + 128) >> 8
+    def before_state(self, expression: Expression, call: StatefulCall) -> None:
+        """Before the sums for a center() or poly() whose argument has itself learnt from the pooled rows."""
+        if self._min_cell and call.argument.learns and not self._model.kind.plain:
+            cuts = tuple(dict.fromkeys(find_cuts(call.argument)))
+            self._check_alone([Crossing(expression.text, cuts)], Census([], []))
+            self._refuse(self._review.in_pieces(expression, call.argument, learnt=True))
+            self._refuse(self._review.in_argument(expression, call))
 
+    def before_moments(self) -> None:
+        """The site's first check could only guess at the pooled centres."""
+        model = self._model
+        if self._min_cell and any(each.part.learns for each in model.roles.expressions()):
+            late = Census.of_measures([each for each in model.kind.measures if each[1].learns], model.rows)
+            self._check_alone([each for each in model.kind.crossings if each.learns], late)
+            verdict = judge(self._review, model.kind, model.roles, self._min_cell, model.label, learnt=True)
+            if verdict.refusal:
+                raise verdict.refusal
+            if verdict.warning:
+                self._warn(verdict.warning)
 
-def check_two_values(rows: int, names: Sequence[str], power_sums: list[int], min_cell: int) -> None:
-    """The second check. `rows` and `power_sums` are the other owners' together. `names` has a term for each column."""
-    for column, name in enumerate(names):
-        s1, s2, s3, s4 = power_sums[POWERS * column : POWERS * (column + 1)]
-        # The central moments, each times a power of the number of rows.
-        m2 = rows * s2 - s1**2
-        m3 = rows**2 * s3 - 3 * rows * s1 * s2 + 2 * s1**3
-        m4 = rows**3 * s4 - 4 * rows**2 * s1 * s3 + 6 * rows * s1**2 * s2 - 3 * s1**4
-        # Kurtosis is skewness² + 1 for two values, and more for any others.
-        if m2 > 0 and m4 * m2 == m3**2 + m2**3:
-            product = rows**2 * m2**3 // (m3**2 + 4 * m2**3)  # of the two values' counts
-            rarer = (rows - math.isqrt(rows**2 - 4 * product)) // 2
-            if rarer < min_cell:
-                raise _too_few(name, min_cell)
+    def before_weighted_sum(self, pieces: Pieces) -> None:
+        """`pieces` has rows with the weights that a fit gives them, and their positions among the complete rows."""
+        try:
+            positions = find_standing(pieces).rows
+        except OverflowError:  # such a sum goes as noise
+            return
+        if len(positions):
+            numbers = np.concatenate([chunk.row_numbers for chunk in self._model.rows.complete_chunks(1)])
+            self._refuse(Outliers("the weights that the fit gives its rows", numbers[positions].astype(np.int64)))

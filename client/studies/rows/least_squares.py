@@ -23,7 +23,7 @@ from .moments import OwnRows, Scales
 from .outcome import Outcome
 from .passes import Panel, WhitenedRows
 from .sandwich import pool_sandwich
-from .triangle import EXACT, pool_triangle, pooled_factor, standard_columns
+from .triangle import EXACT, pool_triangle, pooled_factor, standard_columns, whitens
 
 _SMALLEST_RESIDUAL = 1e-14  # relative to the target. Below it, a site's residuals are its own rounding errors.
 
@@ -50,7 +50,7 @@ def fit_least_squares(
     factor = cache(lambda: pooled_factor(triangle(), scales, problem.intercept, pooled.rows, log_weights))
     conclude = partial(_fit, model, factor)
     if model.errors != "classical":
-        solution = yield from decide("the coefficients", Solution, lambda: _solve(factor()))
+        solution = yield from decide("the coefficients", Solution, lambda: _solve(factor()), partial(_solves, factor))
         if pooled.rows > len(solution.kept):
             sandwich = yield from _pool_scores(pooled, problem, model, scales, solution)
             conclude = partial(_infer, model, factor, solution, sandwich)
@@ -68,6 +68,16 @@ def _solve(factor: TableFactor) -> Solution:
     return Solution(
         kept=kept, x=factor.coefficients(x), whitened_x=along, inverse=reduced.inverse, squares=factor.squares(x)
     )
+
+
+def _solves(factor: Callable[[], TableFactor], posted: Solution) -> bool:
+    """Other coefficients would weigh the rows by other residuals, and another inverse by other leverages."""
+    checked = whitens(factor(), 0.0, posted.kept, posted.inverse)
+    if checked is None or posted.whitened_x.shape != checked[0].shape:
+        return False
+    (along, tolerance), size = checked, float(np.linalg.norm(factor().matrix[:, -1].astype(np.float64)))
+    gaps = [*abs(posted.whitened_x - along), abs(math.sqrt(posted.squares) - math.sqrt(_solve(factor()).squares))]
+    return all(gap <= 4 * tolerance * size for gap in gaps)
 
 
 def _pool_scores(

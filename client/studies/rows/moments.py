@@ -13,15 +13,15 @@ from orthofit.client.inputs.problem import Problem
 from orthofit.client.inputs.tables.formulas.terms import term_name
 from orthofit.client.inputs.tables.names import quoted
 from orthofit.client.runtime.threads import in_threads, spans
+from orthofit.client.studies.guards.review import TOO_LARGE
 from orthofit.client.studies.protocol import integers
 from orthofit.client.studies.protocol.requests import Program, Refusal, agree, secure_sum
 from orthofit.common.blocks import Array
 
-from . import guards
+from . import earlier_guards
 from .design import PooledDesign
 from .stateful import square_root
 
-_TOO_LARGE = "the values are too large for float64 arithmetic. Scale them down."
 _QR_BYTES = 2**19  # a panel that stays in the cache
 _FEWEST_ROWS_TO_COMPARE = 10
 
@@ -32,10 +32,10 @@ class OwnRows:
     The column of ones is there even if the model has no intercept, so that the others can be centred.
     """
 
-    def __init__(self, problem: Problem, rows: int) -> None:
+    def __init__(self, problem: Problem, rows: int, finds_two_values: bool) -> None:
         self._problem = replace(problem, rows=rows, intercept=True, ridge=0.0) if rows else None
         self._width = len(problem.names) + 2
-        self.two_values = guards.TwoValues(self._width - 1)
+        self.two_values = earlier_guards.TwoValues(self._width - 1) if finds_two_values else None
 
     @property
     def shift(self) -> Array:
@@ -49,13 +49,14 @@ class OwnRows:
         factor = np.zeros((0, self._width), problem.dtype)
         for features, targets, weights in problem.chunks():
             counted = slice(None) if weights is None else weights > 0
-            for column, values in enumerate([*features.T, targets[:, 0]]):
-                self.two_values.add(column, values[counted])
+            if self.two_values:
+                for column, values in enumerate([*features.T, targets[:, 0]]):
+                    self.two_values.add(column, values[counted])
             out = np.empty((self._width, len(features)), problem.dtype).T
             rows = problem.standardise((features, targets, weights), out)[counted]
             factor = np.vstack([factor, rows]) if problem.dtype is not np.float64 else _reduce(factor, rows)
         if not np.isfinite(factor).all():
-            raise Refusal(_TOO_LARGE)
+            raise Refusal(TOO_LARGE)
         return factor
 
     def moments(self) -> Iterator[Fraction]:
@@ -64,7 +65,7 @@ class OwnRows:
             triangle = qr_triangle(np.vstack([self.factor, np.zeros(self._width)]))
             spreads = np.hypot.reduce(triangle[1:], axis=0, initial=0)
         if not (np.isfinite(triangle).all() and np.isfinite(spreads).all()):
-            raise Refusal(_TOO_LARGE)
+            raise Refusal(TOO_LARGE)
         root = Fraction(triangle[0, 0])
         yield root**2
         for column in range(1, self._width):
@@ -123,16 +124,17 @@ class _Moments:
 
 
 def pool_moments(pooled: PooledDesign, own: OwnRows, notify: Callable[[str], None]) -> Program[Scales]:
-    """Sum the moments and apply the second guard. `notify` takes the warnings for this site's own user."""
+    """Sum the moments. `notify` takes the warnings for this site's own user."""
     design = pooled.design
     terms, count = design.recipe.column_terms(), 2 * len(design.names) + 3
     names = [*map(term_name, terms), design.target]  # a column's own name may hold a level
 
     def summand() -> list[int]:
+        pooled.sentry.before_moments()
         moments = [integers.from_exact(moment) for moment in own.moments()]
-        return moments + (own.two_values.power_sums() if pooled.min_cell else [])
+        return moments + (own.two_values.power_sums() if own.two_values else [])
 
-    words = "each column's sum and sum of squares" + ", and of what shows if it has two values" * bool(pooled.min_cell)
+    words = "each column's sum and sum of squares" + ", and of what shows if it has two values" * bool(own.two_values)
     summed = yield from secure_sum(words, integers.EXACT_BYTES, summand)
     scales = _scales(_Moments.read(summed.total[:count]))
     if min(pooled.own_rows, pooled.rows - pooled.own_rows) >= _FEWEST_ROWS_TO_COMPARE:
@@ -140,8 +142,8 @@ def pool_moments(pooled: PooledDesign, own: OwnRows, notify: Callable[[str], Non
         here, elsewhere = _Moments.read(summed.own[:count]), _Moments.read(summed.others[:count])
         for note in _compare(here, elsewhere, dict(compress(enumerate(names), [*plain, True]))):
             notify(note)
-    if pooled.min_cell:
-        guards.check_two_values(pooled.rows - pooled.own_rows, names, summed.others[count:], pooled.min_cell)
+    if own.two_values:
+        earlier_guards.check_two_values(pooled.rows - pooled.own_rows, names, summed.others[count:], pooled.min_cell)
         yield from agree("word that the sums pass this seat's guards")
     return scales
 
@@ -153,13 +155,16 @@ def _scales(moments: _Moments) -> Scales:
     with np.errstate(over="ignore"):
         raw_sizes = np.abs(centres) * root
     if not (root < 1e150 and spreads.max() < 1e295 and raw_sizes.max() < 1e295):
-        raise Refusal(_TOO_LARGE)
+        raise Refusal(TOO_LARGE)
     units = np.ldexp(1.0, np.frexp(np.where(spreads > 0, spreads, raw_sizes))[1].clip(-900))
     return Scales(float(moments.weight), centres, spreads, units)
 
 
 def _compare(here: _Moments, elsewhere: _Moments, names: dict[int, str]) -> Iterator[str]:
-    """Warn of columns that are 8 times as large or small here, or twice with hardly any overlap."""
+    """Warn of columns that are 8 times as large or small here, or twice with hardly any overlap.
+
+    The others' figures are not shown: if one of their rows is far out, they would be that row's value.
+    """
     for column, name in names.items():
         (mean, deviation), (other_mean, other_deviation) = (
             each.mean_and_deviation(column) for each in (here, elsewhere)
@@ -169,6 +174,7 @@ def _compare(here: _Moments, elsewhere: _Moments, names: dict[int, str]) -> Iter
         apart = abs(mean - other_mean) > 2 * max(deviation, other_deviation) > 0
         if (deviation or other_deviation) and not is_share and large > small * (2 if apart else 8):
             yield (
-                f"{quoted(name)} is {mean:.3g} ± {deviation:.2g} here, and {other_mean:.3g} ± {other_deviation:.2g} "
-                "at the other owners. Is it in other units, or does a number stand for a missing value?"
+                f"{quoted(name)} is {mean:.3g} ± {deviation:.2g} here, and far "
+                f"{'smaller' if large == math.hypot(mean, deviation) else 'larger'} at the other owners. "
+                "Is it in other units, or does a number stand for a missing value?"
             )

@@ -1,4 +1,4 @@
-"""The first seat's choice of each Newton step, from the pooled sums at the last point. No I/O."""
+"""The first seat's choice of each Newton step from the pooled sums, and the other seats' check of it. No I/O."""
 
 import math
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ _ROUNDING = 1e-5  # a step this small that has stopped shrinking is rounding alo
 _LONGEST_FIRST_STEP = 4.0
 _FLAT = 1e-12  # the curvature along a direction in which the likelihood has no maximum
 _NEARLY_FLAT = 1e-9  # other such directions may lag a few steps behind
+_SAME = 1e-6  # the share by which two machines' steps may differ, if the Hessian is well conditioned
+_NOISE = 100 * float(np.finfo(np.float64).eps)  # of an eigenvalue, beside the largest
 
 
 class Move(Record):
@@ -73,3 +75,37 @@ class Stepper:
         flat = vectors[:, eigenvalues < _NEARLY_FLAT] if is_flat else None
         step = step * min(1, max(_LONGEST_FIRST_STEP, float(np.linalg.norm(point))) / length)
         return Move(origin=point, step=step, loss=loss, last=bool(failure), failure=failure, flat=flat)
+
+    def follows(self, posted: Move, move: Move, sums: Sums | None, steps_left: int) -> bool:
+        """Whether `posted` is what `choose` gives, but for rounding. A point far out would weigh one row alone."""
+        own = self.choose(move, sums, steps_left)
+        same_loss = math.isclose(posted.loss, own.loss, rel_tol=1e-9)
+        if not (same_loss and np.array_equal(posted.origin, own.origin) and posted.step.shape == own.step.shape):
+            return False
+        if sums is None or not np.array_equal(own.origin, move.point):
+            return np.array_equal(posted.step, own.step) and (posted.last, posted.flat) == (own.last, None)
+        eigenvalues, vectors = np.linalg.eigh(sums.hessian + self.penalty)
+        length, largest = float(np.linalg.norm(own.step)), max(eigenvalues.max(initial=0), 1e-200)
+        # A step's share along a direction is as uncertain as that direction's curvature.
+        doubt = _NOISE / (eigenvalues / largest).clip(
+            max(1e-15, eigenvalues[self.free :].min(initial=largest) / largest)
+        )
+        cancelled = float(np.linalg.norm(sums.gradient)) / largest
+        allowed = _SAME * length + doubt * (length + cancelled) + doubt.max(initial=0) * abs(own.step @ vectors)
+        longest = max(_LONGEST_FIRST_STEP, float(np.linalg.norm(own.origin))) * (1 + _SAME)
+        if not ((abs((posted.step - own.step) @ vectors) <= allowed).all() and np.linalg.norm(posted.step) <= longest):
+            return False
+        if posted.last and not own.last and math.sqrt(self.rows) * length > 10 * _ROUNDING:
+            return False
+        return posted.flat is None or (not self.penalty.any() and _is_flat(posted.flat, sums.hessian, eigenvalues))
+
+
+def _is_flat(directions: Array, hessian: Array, eigenvalues: Array) -> bool:
+    """Whether these are orthonormal, and are all the directions in which the Hessian is flat."""
+    count, noise = directions.shape[1], _NOISE * eigenvalues.max()
+    return bool(
+        np.count_nonzero(eigenvalues < _NEARLY_FLAT / 2) <= count
+        and eigenvalues.min() < 2 * _FLAT + noise
+        and abs(directions.T @ directions - np.eye(count)).max() < 1e-12
+        and np.linalg.norm(hessian @ directions, 2) < 2 * _NEARLY_FLAT + noise
+    )

@@ -22,6 +22,7 @@ from orthofit.client.results.inference import NO_RESIDUAL_DF, Estimate, Maximum,
 from orthofit.client.results.linear import has_a_constant
 from orthofit.client.results.sandwich import NEEDS_LEVERAGE, Sandwich
 from orthofit.client.results.separation import PERFECT_SEPARATION, Separation
+from orthofit.client.studies.guards.leverage import MOST_LEVERAGE
 from orthofit.client.studies.protocol import integers
 from orthofit.client.studies.protocol.requests import (
     Program,
@@ -33,7 +34,7 @@ from orthofit.client.studies.protocol.requests import (
     symmetric,
     upper_half,
 )
-from orthofit.common.blocks import Array
+from orthofit.common.blocks import Array, Indices
 from orthofit.common.records import PackedArray, Record
 
 from .baseline import Baseline, pool_baseline
@@ -43,7 +44,7 @@ from .moves import Move, Stepper, Sums
 from .outcome import Outcome
 from .passes import Panel, WhitenedRows
 from .sandwich import pool_sandwich
-from .triangle import ROUGH, pool_triangle, pooled_factor, standard_columns
+from .triangle import ROUGH, TOLERANCE, pool_triangle, pooled_factor, standard_columns, whitens
 
 MOST_STEPS = 60
 _MOST_STEPS_WHEN_SEPARATED = 120
@@ -73,7 +74,10 @@ def fit_by_newton(
     def find_coordinates() -> Coordinates:
         return Coordinates(kept=reduced().columns.kept.tolist(), whitener=reduced().inverse * math.sqrt(scales.weight))
 
-    coordinates = yield from decide("the coordinates of the search", Coordinates, find_coordinates)
+    def are_white(posted: Coordinates) -> bool:
+        return whitens(factor(), problem.ridge, posted.kept, posted.whitener / math.sqrt(scales.weight)) is not None
+
+    coordinates = yield from decide("the coordinates of the search", Coordinates, find_coordinates, are_white)
     search = _Search(pooled, problem, model, scales, coordinates)
     return (yield from search.run(lambda: has_a_constant(factor(), reduced())))
 
@@ -96,11 +100,11 @@ class _Search:
     def run(self, has_constant: Callable[[], bool]) -> Program[Outcome]:
         baseline, guess = None, self._family.link(self._mean)
         if self._rows.offsets is not None or (self._pooled.sums_likelihood and not self._two_way):
-            baseline = yield from pool_baseline(self._rows, self._family, guess)
+            baseline = yield from pool_baseline(self._rows, self._family, guess, self._pooled.sentry)
             self._start = baseline.constant if self._problem.intercept else 0.0
         move, best, first_deviance = yield from self._descend()
         if self._free:
-            baseline = yield from pool_baseline(self._rows, self._family, guess)
+            baseline = yield from pool_baseline(self._rows, self._family, guess, self._pooled.sentry)
         sandwich = None
         if self._model.errors != "classical" and not move.failure and self._count > self._rank - self._free:
             sandwich = yield from self._pool_scores(move.point, best)
@@ -113,14 +117,15 @@ class _Search:
         first_deviance, best, steps = math.nan, None, 0
         while not move.last:
             point, steps = move.point, steps + 1
-            own = partial(self._rows.sum, partial(self._newton_sums, point))
+            own = partial(self._own_sums, point)
             sums = self._read((yield from sum_scaled("the deviance, gradient and Hessian at the current point", own)))
             if steps == 1:
                 if sums is None:
                     raise Refusal("the target is too large or too small for this model. Scale it, or add an intercept.")
                 first_deviance = sums.deviance * self._divisor
             left = (_MOST_STEPS_WHEN_SEPARATED if self._free else MOST_STEPS) - steps
-            move = yield from decide("the next point", Move, partial(self._choose, move, sums, left))
+            follows = partial(self._stepper().follows, move=move, sums=sums, steps_left=left)
+            move = yield from decide("the next point", Move, partial(self._choose, move, sums, left), follows)
             best = sums if np.array_equal(move.origin, point) else best
             if move.flat is not None and not move.last and (yield from self._set_aside(move.origin, move.flat)):
                 move = Move(origin=move.origin - move.flat @ (move.origin @ move.flat), step=0 * point, loss=math.inf)
@@ -149,9 +154,8 @@ class _Search:
         """The sandwich is for the coordinates in which the Hessian is I."""
         root, size = np.empty(0), math.sqrt(self._pooled.rows)
         if self._model.errors in NEEDS_LEVERAGE:
-            root = (
-                yield from decide("the Hessian's inverse", Curvature, lambda: Curvature(root=self._root(best)))
-            ).root
+            own, inverts = lambda: Curvature(root=self._root(best)), partial(self._inverts, best)
+            root = (yield from decide("the Hessian's inverse", Curvature, own, inverts)).root
 
         def leverages(panel: Panel) -> Array:
             curvatures = panel.weights * self._family.variance(self._eta(point, panel))
@@ -172,12 +176,28 @@ class _Search:
     def _residuals(self, point: Array, panel: Panel) -> Array:
         return self._family.mean(self._eta(point, panel)) - panel.target
 
-    def _newton_sums(self, point: Array, panel: Panel) -> Array:
+    def _own_sums(self, point: Array) -> Array:
+        """The Hessian weighs each row by the fit, so a row may stand out in it that does not in the design."""
+        sentry, longest = self._pooled.sentry, [0.0]
+        total = self._rows.sum(partial(self._newton_sums, point, longest if sentry.watches_weights else None))
+        if sentry.watches_weights and np.isfinite(total).all() and self._rank:
+            smallest = np.linalg.eigvalsh(symmetric(total[1 + self._rank :], self._rank))[0]
+            if not max(longest) < MOST_LEVERAGE * smallest:  # or else no leverage can be so high
+                sentry.before_weighted_sum(lambda: map(partial(self._weighted, point), self._rows))
+        return total
+
+    def _weighted(self, point: Array, panel: Panel) -> tuple[Indices, Array]:
+        return panel.positions, panel.whitened * np.sqrt(panel.weights * self._family.variance(self._eta(point, panel)))
+
+    def _newton_sums(self, point: Array, longest: list[float] | None, panel: Panel) -> Array:
+        """`longest` gets the largest squared length among the panel's weighted rows."""
         family, y, whitened, eta = self._family, panel.target, panel.whitened, self._eta(point, panel)
         family.check_values(y, self._model.target)
         (mean, variance), weights = family.moments(eta), panel.weights / self._divisor
         gradient, deviance = whitened @ (weights * (mean - y)), weights @ family.deviance(y, eta)
         whitened *= np.sqrt(weights * variance)
+        if longest is not None:
+            longest.append(float(np.einsum("ij,ij->j", whitened, whitened).max(initial=0)))
         return np.concatenate([[deviance], gradient, upper_half(whitened @ whitened.T)])
 
     def _read(self, total: Array | None) -> Sums | None:
@@ -192,17 +212,26 @@ class _Search:
         best, bare, _ = (first_deviance + (at_mean - at_mean[-1])).tolist()
         return Baseline(constant, best, bare, 0.0 if self._two_way else math.nan)
 
+    def _stepper(self) -> Stepper:
+        slopes = self._whitener[int(self._problem.intercept) :]
+        return Stepper(self._problem.ridge / self._divisor * (slopes.T @ slopes), self._count, self._free)
+
+    def _inverts(self, sums: Sums, posted: Curvature) -> bool:
+        """Whether it gives the leverages that this seat's own root gives. The two may differ by a rotation."""
+        own, eigenvalues = self._root(sums), np.linalg.eigvalsh(sums.hessian)
+        turn = np.linalg.lstsq(own, posted.root)[0]
+        tolerance = min(0.5, TOLERANCE + 1e-14 * eigenvalues[-1] / eigenvalues[self._free])
+        in_span = abs(own @ turn - posted.root).max() <= tolerance * abs(own).max()
+        return posted.root.shape == own.shape and in_span and abs(turn.T @ turn - np.eye(len(turn))).max() <= tolerance
+
     # At the first seat
 
     def _choose(self, move: Move, sums: Sums | None, steps_left: int) -> Move:
-        slopes, ridge = self._whitener[int(self._problem.intercept) :], self._problem.ridge
         # A deviance this small leaves no row of a two-way target on the wrong side.
         smallest = 1e-4 * self._scales.weight / self._pooled.rows / self._divisor
-        if sums and self._two_way and not ridge and sums.deviance < smallest:
+        if sums and self._two_way and not self._problem.ridge and sums.deviance < smallest:
             raise Refusal(PERFECT_SEPARATION)
-        return Stepper(ridge / self._divisor * (slopes.T @ slopes), self._count, self._free).choose(
-            move, sums, steps_left
-        )
+        return self._stepper().choose(move, sums, steps_left)
 
     def _root(self, sums: Sums) -> Array:
         eigenvalues, vectors = np.linalg.eigh(sums.hessian)

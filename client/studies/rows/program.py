@@ -9,8 +9,7 @@ from orthofit.client.inputs.tables.names import listed, quoted
 from orthofit.client.results.fit import Fit, make_fit
 from orthofit.client.results.linear import FirstFit
 from orthofit.client.results.plots import Residuals, find_residuals
-from orthofit.client.stored.invitation import VERSIONS
-from orthofit.client.studies.protocol.requests import Program, Refusal, finish, share
+from orthofit.client.studies.protocol.requests import Program, Refusal, finish, share_result
 from orthofit.common.errors import warn
 
 from .design import DesignBuilder, PooledDesign
@@ -18,7 +17,7 @@ from .least_squares import fit_least_squares
 from .moments import OwnRows, pool_moments
 from .newton import fit_by_newton
 from .outcome import Outcome
-from .site import Hello, Site
+from .site import GuardedHello, Hello, Site
 
 
 @dataclass(frozen=True)
@@ -47,17 +46,23 @@ class StudyResult:
 
 
 def study_by_rows(
-    site: Site, owners: Sequence[str], number: int, notify: Callable[[str], None], version: int = VERSIONS["rows"]
+    site: Site, owners: Sequence[str], number: int, notify: Callable[[str], None], checks_own_rows: bool = True
 ) -> Program[StudyResult]:
     """The program of seat `number`. `notify` takes the warnings that are for this seat's user alone.
 
-    `version` is the invitation's, and settles which steps there are.
+    Without `checks_own_rows`, it goes on as a seat that began under a release which had no such checks.
     """
-    hellos = yield from share(f"a public key; {describe_hello(site.hello)}", site.hello)
-    pooled = yield from DesignBuilder(site, owners, number, hellos).build(sums_likelihood=version >= 3)
+
+    def hello() -> Hello:
+        if site.verdict.refusal:  # even a hello's levels could hold a value, as those of C(x * (age == 50)) do
+            raise site.verdict.refusal
+        return site.hello
+
+    hellos = yield from share_result(f"a public key; {describe_hello(site.hello)}", type(site.hello), hello)
+    pooled = yield from DesignBuilder(site, owners, number, hellos).build(notify, checks_own_rows)
     description = replace(describe_model(pooled.design, site.model.spec()), in_study=True)
     problem = design_problem(pooled.design, description.penalty)
-    own = OwnRows(problem, pooled.own_rows)
+    own = OwnRows(problem, pooled.own_rows, pooled.checks_at_recipient)
     scales = yield from pool_moments(pooled, own, notify)
     solve = fit_least_squares if description.family == "gaussian" else fit_by_newton
     outcome = yield from solve(pooled, problem, description, own, scales)
@@ -79,4 +84,6 @@ def describe_hello(hello: Hello) -> str:
     parts = [f"the names and kinds of the columns {listed(hello.header, len(hello.header))}"]
     for name, levels in shown_levels(hello).items():
         parts.append(f"the levels of {quoted(name)}: {listed(levels, len(levels))}")
+    if isinstance(hello, GuardedHello) and hello.two_valued:
+        parts.append(f"that there are at most two values in {listed(hello.two_valued, len(hello.two_valued))}")
     return "; ".join(parts)

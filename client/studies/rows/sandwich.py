@@ -7,9 +7,9 @@ import numpy as np
 
 from orthofit.client.inputs.reading import ModelDescription
 from orthofit.client.inputs.tables.clusters import renumber
-from orthofit.client.inputs.tables.names import quoted
 from orthofit.client.results import sandwich
 from orthofit.client.results.covariance import Covariance
+from orthofit.client.studies.guards import wording
 from orthofit.client.studies.protocol import integers
 from orthofit.client.studies.protocol.requests import (
     Program,
@@ -24,6 +24,7 @@ from orthofit.client.studies.protocol.requests import (
 from orthofit.common.blocks import Array, Indices
 
 from .design import PooledDesign
+from .guards import check_clusters
 from .passes import Panel, WhitenedRows
 
 ByRow = Callable[[Panel], Array]
@@ -53,7 +54,7 @@ def pool_sandwich(
     factor = sandwich.row_factor(model.errors, model.family, *size)
     if model.clusters:
         clusters = cache(partial(_own_clusters, pooled, rows))
-        counts = yield from _count_clusters(pooled, clusters)
+        counts = yield from _count_clusters(pooled, clusters, rows.aside is not None)
         own = partial(_cluster_products, rows, residuals, clusters, sandwich.cluster_factors(counts, *size))
     total = yield from sum_scaled("the cross-products weighted by squared residuals, for robust errors", own)
     if total is None:
@@ -78,21 +79,21 @@ def _own_clusters(pooled: PooledDesign, rows: WhitenedRows) -> list[Indices]:
     return [renumber(numbers, counted) for numbers in ways]
 
 
-def _count_clusters(pooled: PooledDesign, clusters: Callable[[], list[Indices]]) -> Program[list[int]]:
-    """The products of one cluster's sums would give those sums away, so the clusters are guarded like rows."""
-    names = pooled.design.cluster_names
-    summed = yield from secure_sum(
-        "the number of clusters", integers.COUNT_BYTES, lambda: sandwich.count_clusters(clusters())
-    )
+def _count_clusters(pooled: PooledDesign, clusters: Callable[[], list[Indices]], fewer: bool) -> Program[list[int]]:
+    """The products of one cluster's sums would give those sums away, so the clusters are guarded like rows.
+
+    That was done with the cells. It is done again if a separation may have left `fewer` of them.
+    """
+    names, own = pooled.design.cluster_names, cache(lambda: sandwich.count_clusters(clusters()))
+    if fewer and pooled.min_cell and not pooled.checks_at_recipient:
+        yield from check_clusters(names, own, pooled.min_cell, pooled.seats)
+    summed = yield from secure_sum("the number of clusters", integers.COUNT_BYTES, own)
     with refusing():
         sandwich.check_cluster_counts(names, summed.total)
-    if pooled.min_cell:
+    if pooled.checks_at_recipient:
         for name, count in zip(names, summed.others, strict=False):
             if 0 < count < pooled.min_cell:
-                raise Refusal(
-                    f"among the other owners, {quoted(name)} makes fewer than {pooled.min_cell} clusters, so the sums "
-                    "would show it those clusters' own. Choose smaller clusters, or a lower --min-cell, in a new study."
-                )
+                raise wording.few_clusters(name, pooled.min_cell)
         yield from agree("word that the clusters pass this seat's guards")
     return summed.total
 

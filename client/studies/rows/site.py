@@ -26,13 +26,16 @@ from orthofit.client.inputs.tables.learning import distinct_numbers, has_many_le
 from orthofit.client.inputs.tables.names import MissingNameError, as_argument, listed, quoted
 from orthofit.client.inputs.tables.rows import ScannedRows, check_weights
 from orthofit.client.results.families import FAMILIES
-from orthofit.client.stored.invitation import StudyModel
+from orthofit.client.stored.invitation import VERSION, StudyModel
+from orthofit.client.studies.guards.cells import find_two_valued
+from orthofit.client.studies.guards.classify import classify
 from orthofit.client.studies.protocol.requests import Refusal
 from orthofit.client.studies.tables.fingerprint import take_fingerprint
 from orthofit.common import limits
 from orthofit.common.errors import InputError, LimitError
 from orthofit.common.records import Record
 
+from .own_check import Verdict, check_own_rows
 from .stateful import refuse_what_cannot_be_pooled
 
 _ALL_DIFFERENT_ROWS = 10
@@ -61,6 +64,12 @@ class Hello(Record):
     numeric_levels: dict[str, list[str]]
 
 
+class GuardedHello(Hello):
+    """The hello from version 4 on. `two_valued` are the products' columns that have at most two values here."""
+
+    two_valued: list[str]
+
+
 class MissingColumn(Refusal):
     """The table lacks a column of the model."""
 
@@ -69,6 +78,8 @@ class Site(AbstractContextManager["Site"]):
     """`hello` is what will leave. The rest stays here.
 
     `fingerprint` changes with any value that the model reads. `tallies` counts each text column's spellings.
+    `kind` classifies the model, and `verdict` is what the guards make of this site's own rows. `version` is the
+    invitation's.
     """
 
     def __init__(
@@ -78,8 +89,9 @@ class Site(AbstractContextManager["Site"]):
         options: ReadOptions,
         min_cell: int,
         progress: ScanProgress | None = None,
+        version: int = VERSION,
     ) -> None:
-        self.model, self.na = model, options.na
+        self.model, self.na, self.version = model, options.na, version
         with open_table(source, options, expected_names(model.spec())) as table:
             self.table, self._names = table, table.finder()
             self._own_categorical = set(map(self._names.find, options.categorical))
@@ -146,15 +158,28 @@ class Site(AbstractContextManager["Site"]):
         if min_cell:
             for name, levels in (*((each.name, each.levels) for each in columns), *numeric_levels.items()):
                 self._refuse_identifier(name, len(levels), height)
+        self.kind, self.verdict = classify(roles), Verdict()
+        if height:
+            present = replace(roles, products=[term for term in roles.products if set(usable) >= set(term)])
+            self.verdict = check_own_rows(rows, present, classify(present), min_cell, table.label, self.version < 4)
+        if self.verdict.warning and not self.verdict.refusal:
+            table.note(self.verdict.warning)
         named = {name for word in mentioned_names(self.model.formula or "") for name in self._names.matches(word)}
         named.update(map(self._names.find, self.model.categorical))
-        return Hello(
+        hello = Hello(
             min_cell=min_cell,
             header=[name for name in table.names if name in scan.columns or name in named],
             unknown_drops=[name for name in self.model.drop if not self._names.matches(name)],
             columns=columns,
             numeric_levels=numeric_levels,
         )
+        if self.version < 4:
+            return hello
+        # Only in a product does it matter, so no other column's is told.
+        crossed = {name for each in self.kind.crossings if each.is_product for name in each.columns}
+        wanted = [name for name in scan.columns if name in crossed]
+        two_valued = find_two_valued(rows, wanted) if height and set(wanted).isdisjoint(empty) else wanted
+        return GuardedHello(**dict(hello), two_valued=list(two_valued))
 
     def _code_provisionally(self, rows: ScannedRows) -> None:
         """Give each text column its own levels, and those in the formula, which perhaps only other sites have."""

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from orthofit.client.inputs.tables.formulas.expression import Expression
+from orthofit.client.inputs.tables.formulas.parts import StatefulCall
 from orthofit.client.inputs.tables.formulas.stateful import Polynomial, Scale, StatefulFunction
 from orthofit.client.inputs.tables.learning import stateful_arguments
 from orthofit.client.inputs.tables.names import quoted
@@ -17,6 +18,7 @@ from orthofit.common.blocks import Array
 from orthofit.common.errors import InputError
 
 Pieces = Callable[[], Iterator[Array]]
+Check = Callable[[Expression, StatefulCall], None]
 
 _COLLAPSED = 1e-10  # a polynomial that is this much smaller than the last one is rounding alone
 
@@ -34,11 +36,21 @@ def refuse_what_cannot_be_pooled(expressions: Iterable[Expression]) -> None:
                 )
 
 
-def learn_states(expressions: Iterable[Expression], rows: ScannedRows, label: str, count: int) -> Program[None]:
-    """Give every stateful call the state that it would learn from the pooled table, which has `count` rows."""
+def learn_states(
+    expressions: Iterable[Expression], rows: ScannedRows, label: str, count: int, check: Check
+) -> Program[None]:
+    """Give every stateful call the state that it would learn from the pooled table, which has `count` rows.
+
+    `check` may refuse a call, before any of its sums is made.
+    """
+
+    def arguments(expression: Expression, call: StatefulCall) -> Iterator[Array]:
+        yield from stateful_arguments(expression, call, rows, label)
+        check(expression, call)  # last, since a value that is not finite has an error of its own
+
     for expression in expressions:
         for call in expression.stateful_calls:
-            pieces = partial(stateful_arguments, expression, call, rows, label)
+            pieces = partial(arguments, expression, call)
             state = yield from _learn(call.function, pieces, count, f"the sums that {expression.text} needs")
             with expression.naming_errors():
                 call.adopt(state)

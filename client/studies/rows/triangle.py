@@ -25,6 +25,9 @@ _MOST_SUMS = 3
 _EPS = float(np.finfo(np.float64).eps)
 _EXTENDED_WIDTH = 150  # beyond it, extended precision takes noticeable time
 
+_NEARLY_REDUNDANT = 1e-11
+
+TOLERANCE = 1e-6  # by which the first seat's arithmetic may differ from another's, on a well-conditioned problem
 EXACT = 0.1  # the smallest eigenvalue of a whitened Gram matrix at which its factor is as good as QR's
 ROUGH = 1e-8  # the same for a factor that only has to show redundant columns and precondition a search
 
@@ -36,7 +39,7 @@ class Whitener(Record):
 
 
 def pool_triangle(own: OwnRows, scales: Scales, enough: float) -> Program[Callable[[], Array]]:
-    """Returns the function with which the first seat gets R, for the centred [1 A b] in its units."""
+    """Returns the function with which a seat gets R, for the centred [1 A b] in its units."""
     width = len(scales.units)
     triangle, varying = np.eye(width), scales.spreads > 0
     for sums in range(1, _MOST_SUMS + 1):
@@ -48,7 +51,8 @@ def pool_triangle(own: OwnRows, scales: Scales, enough: float) -> Program[Callab
             break
         may_stop = sums > 1 or enough < EXACT
         choose = partial(_next_whitener, gram, triangle, enough if may_stop else np.inf)
-        whitener = yield from decide("how to whiten the pooled columns", Whitener, choose)
+        follows = partial(_follows, gram, triangle)
+        whitener = yield from decide("how to whiten the pooled columns", Whitener, choose, follows)
         if whitener.triangle is None:
             break
         triangle = whitener.triangle
@@ -64,6 +68,48 @@ def _next_whitener(gram: Array, triangle: Array, enough: float) -> Whitener:
     if np.linalg.eigvalsh(gram)[0] >= enough:
         return Whitener(triangle=None)
     return Whitener(triangle=_refine(gram, triangle, np.inf).astype(np.float64))
+
+
+def _follows(gram: Array, triangle: Array, posted: Whitener) -> bool:
+    """Whether the posted triangle is the last one times the Cholesky factor of `gram`, as far as rounding can tell.
+
+    The factor's small entries are sensitive, so its product is compared, and of the entries only the diagonal.
+    """
+    if posted.triangle is None:
+        return True
+    if posted.triangle.shape != triangle.shape or np.tril(posted.triangle, -1).any():
+        return False
+    factor = solve_triangular(triangle, posted.triangle.T, transposed=True).T
+    ratios = posted.triangle.diagonal() / _refine(gram, triangle, np.inf).diagonal()
+    return bool(abs(factor.T @ factor - gram).max() <= TOLERANCE * abs(gram).max() and (abs(np.log2(ratios)) < 1).all())
+
+
+def whitens(factor: TableFactor, ridge: float, kept: list[int], inverse: Array) -> tuple[Array, float] | None:
+    """Check the first seat's choice of columns, and its inverse of their triangle, against this seat's own factor.
+
+    If they pass, returns the target's coordinates along those columns, and the relative tolerance that was allowed.
+    """
+    own, first = factor.reduce(ridge), int(factor.intercept)
+    if kept != sorted(set(kept) & set(range(factor.count))) or inverse.shape != (len(kept),) * 2:
+        return None
+    penalty = math.sqrt(ridge) * np.eye(factor.count - first, factor.count + 1, first)
+    columns = np.vstack([factor.matrix.astype(np.float64), penalty])
+    sizes = np.hypot(np.hypot.reduce(columns, axis=0)[:-1], factor.shift[:-1] * math.sqrt(factor.totals.weight))
+    # Rounding grows with the condition number, which is taken from this seat's own inverse.
+    own_sizes = np.hypot.reduce(columns[:, own.columns.kept], axis=0)
+    condition = float((own_sizes @ abs(own.inverse)).max(initial=1))
+    differ = set(kept) ^ set(own.columns.kept.tolist())  # at the threshold, rounding decides what is redundant
+    tolerance = 0.5 if differ else min(0.5, TOLERANCE + 64 * len(sizes) * _EPS * condition)
+    whitened = columns[:, kept] @ inverse
+    if np.tril(inverse, -1).any() or not abs(whitened.T @ whitened - np.eye(len(kept))).max(initial=0) <= tolerance:
+        return None
+    for column in differ:
+        earlier = [each for each in kept if each < column]
+        weights = np.linalg.lstsq(columns[:, earlier] / sizes[earlier], columns[:, column], 0)[0]
+        left = np.hypot.reduce(columns[:, column] - columns[:, earlier] / sizes[earlier] @ weights)
+        if not left <= _NEARLY_REDUNDANT * (sizes[column] + abs(weights).sum()):
+            return None
+    return columns[:, -1] @ whitened, tolerance
 
 
 def _refine(gram: Array, triangle: Array, enough: float) -> Array:

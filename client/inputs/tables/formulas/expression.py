@@ -9,9 +9,8 @@ import copy
 import keyword
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
 from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
@@ -19,11 +18,11 @@ from typing import Any
 import numpy as np
 
 from orthofit.client.inputs.tables.names import NameFinder, quoted
-from orthofit.client.inputs.tables.table import Floats
 from orthofit.common.errors import InputError
 
-from .operations import CONSTANTS, FUNCTIONS, OPERATORS, Categories, as_numbers
-from .stateful import STATEFUL, StatefulFunction
+from .operations import CONSTANTS, FUNCTIONS, OPERATORS
+from .parts import Part, StatefulCall, Values
+from .stateful import STATEFUL
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 60
@@ -36,33 +35,13 @@ NUMBER = re.compile(r"([0-9][0-9_]*\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|0x[0-9a
 _CONSTANT_WORDS = ("True", "False", "None")
 _OPERATOR_WORDS = ("and", "or", "not", "in")
 
-Values = Mapping[str, Floats | Categories]
-Compute = Callable[[Values], Any]
-
-
-@dataclass
-class StatefulCall:
-    """A call such as center(x) in an expression, with the `state` that it learnt from the fitted rows."""
-
-    function: StatefulFunction
-    argument: Compute
-    state: list[float] = field(default_factory=list)
-
-    def __call__(self, values: Values) -> Floats:
-        return self.function.apply(as_numbers(self.argument(values)), self.state)
-
-    def adopt(self, state: list[float]) -> None:
-        """Take a state that has just been learnt."""
-        if not self.function.accepts(state):
-            raise InputError("its values are too large or too close together")
-        self.state = state
-
 
 class Expression:
     """A compiled factor. Call it with a chunk's values to compute it.
 
     `columns` are the table's columns that it reads. `width` is the number of columns that poly() or bs() makes, and
-    None for anything else. `reference` and `levels` are the arguments of C(), if it was given any.
+    None for anything else. `reference` and `levels` are the arguments of C(), if it was given any. `part` is the
+    tree of what it computes, inside any C() or offset().
     """
 
     def __init__(self, text: str, columns: NameFinder, lookup: bool = False) -> None:
@@ -81,12 +60,12 @@ class Expression:
         self._spellings: dict[str, str] = {}  # how those were written
         self._column_nodes: list[ast.expr] = []  # where each of `columns` stands
         if lookup:
-            self._compute = self._column(text)
+            self.part = self._column(text)
             self.text = self.column = self.columns[0]
             return
         with self.naming_errors():
             self._tree = self._parse(text)
-            self._compute = self._compile_top(self._tree)
+            self.part = self._compile_top(self._tree)
             if not self.columns:
                 raise InputError("it uses no column. A name that reads as a number needs `back quotes`")
 
@@ -94,7 +73,7 @@ class Expression:
         if self.lookup:
             return values[self.text]
         with self.naming_errors():
-            return self._compute(values)
+            return self.part(values)
 
     def respelt(self, new: Mapping[str, str]) -> str:
         """Its text, with the columns that are in `new` under their new names."""
@@ -151,7 +130,7 @@ class Expression:
         self._spellings[stand_in] = word
         return f" {stand_in} "
 
-    def _compile_top(self, node: ast.expr) -> Compute:
+    def _compile_top(self, node: ast.expr) -> Part:
         """Compile the outermost node. Only here are C(), poly(), bs() and offset() allowed: they say what a term is."""
         if isinstance(node, ast.Call) and _function_name(node) == "C" and node.args:
             self.categorical = True
@@ -163,12 +142,12 @@ class Expression:
             self.offset, node = True, node.args[0]
         elif isinstance(node, ast.Call) and _function_name(node) in STATEFUL:
             stateful = self._stateful_call(node, 0)
-            self.width = stateful.function.width
+            self.width = stateful.width
             return stateful
-        compute = self._compile(node, 0)
+        part = self._compile(node, 0)
         if self.columns and self._column_name(node) is not None:
             self.column = self.columns[0]
-        return compute
+        return part
 
     def _read_coding(self, call: ast.Call) -> None:
         """Take the reference level and the list of levels from the arguments of C()."""
@@ -190,46 +169,45 @@ class Expression:
         name = _dotted(node)
         return self._quoted.get(name, name) if name else None
 
-    def _column(self, wanted: str) -> Compute:
+    def _column(self, wanted: str) -> Part:
         name = self._names.find(wanted)
         self.columns.append(name)
-        return lambda values: values[name]
+        return Part("column", (), lambda values: values[name], name)
 
-    def _compile(self, node: ast.expr, depth: int) -> Compute:
+    def _compile(self, node: ast.expr, depth: int) -> Part:
         """Turn a node into a function of the chunk's values, or refuse it if the language does not have it."""
 
-        def call(function: Callable[..., Any], *nodes: ast.expr) -> Compute:
-            arguments = [self._compile(each, depth + 1) for each in nodes]
-            return lambda values: function(*(argument(values) for argument in arguments))
+        def inner(*nodes: ast.expr) -> list[Part]:
+            return [self._compile(each, depth + 1) for each in nodes]
 
         if depth > MAX_DEPTH:
             raise InputError("it is nested too deeply")
         if (name := self._column_name(node)) is not None:
             if (short := _without_module(name)) in CONSTANTS and not self._names.matches(name) and name != "e":
-                return lambda values: CONSTANTS[short]
+                return _constant(CONSTANTS[short])
             self._column_nodes.append(node)
             return self._column(name)
         match node:
             case ast.Constant() | ast.List() | ast.Tuple():
-                constant = _literal(node)
-                return lambda values: constant
+                return _constant(_literal(node))
             case ast.BinOp(left, op, right) if type(op) in OPERATORS:
-                return call(OPERATORS[type(op)], left, right)
+                return _operation(op, *inner(left, right))
             case ast.UnaryOp(sign, operand):
-                return call(OPERATORS[type(sign)], operand)
+                return _operation(sign, *inner(operand))
             case ast.BoolOp(joint, operands):
-                return call(lambda *parts: reduce(OPERATORS[type(joint)], parts), *operands)
+                return _joined(joint, inner(*operands))
             case ast.Compare(left, ops, others) if all(type(op) in OPERATORS for op in ops):
-                tests = [OPERATORS[type(op)] for op in ops]
-                return call(lambda *parts: _chain(tests, parts), left, *others)
+                pairs = pairwise(inner(left, *others))  # a chain such as 1 < x <= 5 has several
+                tests = [_operation(op, *pair) for op, pair in zip(ops, pairs, strict=True)]
+                return _joined(ast.And(), tests) if len(tests) > 1 else tests[0]
             case ast.Call():
                 name = self._quoted.get(_function_name(node), _function_name(node))
                 if name in FUNCTIONS:
                     function, count = FUNCTIONS[name]
                     if len(node.args) != count or node.keywords:
                         raise InputError(f"{name}() takes {count} unnamed argument{'s' * (count > 1)}")
-                    return call(function, *node.args)
-                if name in STATEFUL and (stateful := self._stateful_call(node, depth)).function.width is None:
+                    return _applied(name, function, inner(*node.args))
+                if name in STATEFUL and (stateful := self._stateful_call(node, depth)).width is None:
                     return stateful
                 if name in STATEFUL or name in ("C", "offset"):
                     raise InputError(f"{name}() needs a column, and cannot be inside another function")
@@ -237,18 +215,35 @@ class Expression:
                 raise InputError(f"{name or 'that call'} is not allowed. The functions are {allowed}")
         raise InputError("only arithmetic, comparisons and calls of the listed functions are allowed")
 
-    def _stateful_call(self, node: ast.Call, depth: int) -> StatefulCall:
+    def _stateful_call(self, node: ast.Call, depth: int) -> Part:
         name, used = _function_name(node), len(self.columns)
         argument = self._compile(node.args[0], depth + 1) if node.args else None
         if argument is None or len(self.columns) == used:
             raise InputError(f"{name}() needs a column")
         settings = {given.arg or "": _literal(given.value) for given in node.keywords}
+        given = list(map(_literal, node.args[1:]))
         try:
-            function = STATEFUL[name](*map(_literal, node.args[1:]), **settings)
+            function = STATEFUL[name](*given, **settings)
         except TypeError:
             raise InputError(f"{name}() does not take these arguments") from None
         self.stateful_calls.append(StatefulCall(function, argument))
-        return self.stateful_calls[-1]
+        return Part(name, (argument,), self.stateful_calls[-1], repr((given, settings)))
+
+
+def _constant(value: object) -> Part:
+    return Part("constant", (), lambda values: value, repr(value))
+
+
+def _applied(name: str, function: Callable[..., Any], operands: Sequence[Part]) -> Part:
+    return Part(name, tuple(operands), lambda values: function(*(operand(values) for operand in operands)))
+
+
+def _operation(operator: ast.AST, *operands: Part) -> Part:
+    return _applied(type(operator).__name__, OPERATORS[type(operator)], operands)
+
+
+def _joined(joint: ast.boolop, operands: Sequence[Part]) -> Part:
+    return _applied(type(joint).__name__, lambda *truths: reduce(OPERATORS[type(joint)], truths), operands)
 
 
 def _is_plain(name: str) -> bool:
@@ -260,11 +255,6 @@ def _spell(name: str) -> str:
     if _is_plain(name):
         return name
     return f"Q({name!r})" if "`" in name else f"`{name}`"
-
-
-def _chain(tests: list[Callable[..., Any]], parts: tuple[Any, ...]) -> Any:
-    """Evaluate a chain of comparisons, such as 1 < x <= 5."""
-    return reduce(np.logical_and, (test(*pair) for test, pair in zip(tests, pairwise(parts), strict=True)))
 
 
 def _dotted(node: ast.expr) -> str:

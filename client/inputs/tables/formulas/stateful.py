@@ -153,13 +153,13 @@ class Spline(StatefulFunction):
         lower_bound: object = None,
         upper_bound: object = None,
     ) -> None:
-        self._degree = _whole(degree, "the degree", 0, MAX_DEGREE)
+        self.degree = _whole(degree, "the degree", 0, MAX_DEGREE)
         if knots is not None and (df is not None or not isinstance(knots, list)):
             raise InputError("give either df or a list of knots")
         self._knots = sorted(_real(knot, "a knot") for knot in knots) if isinstance(knots, list) else None
-        columns = self._degree + len(self._knots or ()) if df is None else df
-        self.width = _whole(columns, "df", max(1, self._degree), MAX_SPLINE_COLUMNS)
-        self.state_size = self.width - self._degree + 2
+        columns = self.degree + len(self._knots or ()) if df is None else df
+        self.width = _whole(columns, "df", max(1, self.degree), MAX_SPLINE_COLUMNS)
+        self.state_size = self.width - self.degree + 2
         self._bounds = [None if end is None else _real(end, "a bound") for end in (lower_bound, upper_bound)]
         if self.state_size == 2:
             self._knots = []
@@ -189,9 +189,9 @@ class Spline(StatefulFunction):
     def apply(self, x: Floats, state: Sequence[float]) -> Floats:
         from scipy.interpolate import BSpline
 
-        knots = np.pad(state, self._degree, mode="edge")
-        identity = np.eye(len(knots) - self._degree - 1)
-        basis: Floats = BSpline(knots, identity, self._degree, extrapolate=False)(x).T
+        knots = np.pad(state, self.degree, mode="edge")
+        identity = np.eye(len(knots) - self.degree - 1)
+        basis: Floats = BSpline(knots, identity, self.degree, extrapolate=False)(x).T
         # Where tied values put knots on the upper bound, SciPy leaves that point in an empty interval.
         basis[:, x == state[-1]] = identity[:, -1:]
         return basis[1:]

@@ -13,8 +13,9 @@ from orthofit.client.inputs.tables.table import Floats, Integers
 from orthofit.common.errors import InputError
 from orthofit.common.limits import MAX_COLUMNS
 
-from .expression import Expression, Values
+from .expression import Expression
 from .operations import Categories, as_numbers
+from .parts import Values
 
 MAX_INTERACTION = 8
 

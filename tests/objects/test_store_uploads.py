@@ -12,8 +12,8 @@ import pytest
 from orthofit.client import OrthofitWarning, lstsq
 from orthofit.client.remote.master import connect
 from orthofit.common.version import VERSION
-from support import first_release
 from support.data import problem, relative_error, write_csv
+from support.first_release import first_release
 from support.processes import OWNER_TOKEN, PATIENCE, Site, environment
 from support.proxy import Proxy, reply
 from support.s3 import BUCKET
@@ -47,9 +47,7 @@ def encrypted(s3, tmp_path_factory):
 @pytest.fixture(scope="module")
 def previous(tmp_path_factory):
     """The command of the last release whose addresses came without headers."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(first_release, "RELEASE", "f444aca")
-        return first_release.first_release(tmp_path_factory.mktemp("previous"))
+    return first_release(tmp_path_factory.mktemp("previous"), "f444aca")
 
 
 def fit_by(command, site, folder):

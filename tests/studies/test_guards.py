@@ -1,14 +1,17 @@
 """The guards refuse a study whose sums would single someone out, and they do so before those sums leave."""
 
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from orthofit.client import InputError
-from orthofit.client.studies.protocol.requests import Refusal
+from orthofit.client.studies.guards.clipped import count_seats, find_thin
+from orthofit.client.studies.protocol.requests import Refusal, agree
 from orthofit.client.studies.rows.earlier_guards import TwoValues, check_two_values
-from support.studies import people, split, study
+from support.studies import Circle, people, split, study
 
 PEOPLE = people()[["age", "dose", "smoker", "ward", "w", "y"]]
 
@@ -21,15 +24,15 @@ def with_rare(column, rare, counts, usual=None):
     return sites
 
 
-def assert_refused(circle, name, before="cross-products"):
-    assert [f'stand apart from the rest in "{name}"' in error for error in circle.errors] == [True] * 3
-    assert not circle.sent(before)
+def assert_refused(circle, name):
+    assert [re.search('(from the rest|stands out) in "(.*?)", so', error)[2] for error in circle.errors] == [name] * 3
+    assert not circle.sent("cross-products" if "center" in name else "sum of squares")
 
 
 @pytest.mark.parametrize("level", ["zone", "annex"], ids=["with a column", "the reference, which has none"])
 def test_level_with_five_rows_at_one_owner_and_one_among_the_rest_is_refused_by_all(level):
     circle = study(with_rare("ward", level, [5, 1, 0]), "y")
-    assert_refused(circle, "ward", before="sum of squares")
+    assert_refused(circle, "ward")
     assert [level in error for error in circle.errors] == [False, True, False]  # only where it is one's own
 
 
@@ -56,7 +59,7 @@ def test_two_values_that_no_one_site_has_both_of_are_guarded():
     ("term", "name"),
     [
         ("I(id == 300)", "I(id == 300)"),
-        ("I(1.0 * (id == 300) + (id == 301))", "I(1.0 * (id == 300) + (id == 301))"),
+        ("I((id == 300) * age + (id == 301) * dose)", "I((id == 300) * age + (id == 301) * dose)"),
         ("I(center(id) > 298)", "I(center(id) > 298)"),
         ("I(id < 301):I(id > 299)", "I(id < 301):I(id > 299)"),
     ],
@@ -93,6 +96,70 @@ def test_strictest_seat_sets_the_guards_for_all():
 def test_no_invitation_makes_a_column_of_names_leave(model):
     with pytest.raises(InputError, match=r'"name" .* looks like an identifier.*Nothing has been sent'):
         study(split(PEOPLE.assign(name=[f"person {row}" for row in PEOPLE.index])), **model)
+
+
+def test_every_combination_of_two_valued_columns_in_a_product_is_a_cell():
+    sites = [site.assign(ill=np.where(site.smoker, site.dose < 3, 1)) for site in split(PEOPLE)]
+    sites[1].loc[sites[1].index[0], ["smoker", "ill"]] = 0
+    assert study(sites, formula="y ~ smoker + ill").errors == []
+    assert_refused(study(sites, formula="y ~ smoker * ill"), "smoker:ill")
+
+
+def test_small_site_is_covered_in_a_curve_by_two_others_and_not_by_one():
+    a, b, c = split(PEOPLE)
+    assert study([a, b, c[:3]], formula="y ~ poly(age, 2)").errors == []
+    small = [c[start : start + 3] for start in range(0, 12, 3)]
+    for sites, degree in [([a, *small], 2), ([a, b, c[:3]], 5)]:
+        errors = study(sites, formula=f"y ~ poly(age, {degree})").errors
+        assert ["Use fewer powers" in error for error in errors] == [True] * len(sites)
+
+
+def test_plain_outlier_warns_its_own_site_alone_but_a_rare_level_does_not():
+    circle = study(with_rare("dose", 500.0, [0, 1, 0]), formula="y ~ age + dose")
+    warned = [[note for note in notes if "stands out" in note] for notes in circle.notes.values()]
+    assert (circle.errors, [len(each) for each in warned]) == ([], [0, 1, 0])
+    assert warned[1][0].startswith("row 1 of ")
+    sites = with_rare("ward", "zone", [5, 1, 3])
+    assert not any(study(sites, formula="y ~ age + ward").notes.values())
+    assert [bool(notes) for notes in study(sites, formula="y ~ age * ward").notes.values()][1]
+
+
+def test_tiny_site_shows_no_count_where_two_others_have_enough():
+    a, b, c = split(PEOPLE)
+    circle = study([a, b, c[:1]], "y")
+    assert (circle.errors, circle.sent("if it is small"), circle.sent("counts under")) == ([], False, False)
+    circle = study([a, c[:1]], "y")
+    assert ("3 rows for each" in circle.errors[0], circle.sent("counts under")) == (True, False)
+
+
+@given(st.lists(st.integers(0, 7), min_size=2, max_size=5), st.integers(1, 6), st.booleans())
+def test_clipped_counts_give_the_rule_for_every_recipient(counts, enough, may_be_empty):
+    def program(count):
+        yield from agree("hello")
+        with_enough = yield from count_seats("enough", lambda: np.array([count >= enough]))
+        return (yield from find_thin("few", lambda: np.array([count]), with_enough, enough, len(counts), may_be_empty))
+
+    others = [sum(counts) - own for own in counts]
+    expected = any(rows < enough and (rows > 0 or not may_be_empty) for rows in others)
+    assert [seat.result.tolist() for seat in Circle(list(map(program, counts))).run().seats] == [[expected]] * len(
+        counts
+    )
+
+
+@pytest.mark.parametrize(
+    ("sites", "model"),
+    [
+        ([200, 200, 200], {"formula": "y ~ age + ward"}),
+        ([300, 300], {"formula": "y ~ center(age) * ward", "weights": "w", "robust": True}),
+        ([400, 8, 8, 8], {"formula": "I(y > 0) ~ age + smoker + ward", "family": "binomial", "cluster": ("dose",)}),
+        ([400, 7, 7, 7], {"formula": "y ~ age + dose + w + smoker"}),
+    ],
+)
+def test_guards_take_at_most_one_step_more_than_those_of_version_3(sites, model):
+    sites = [PEOPLE[stop - rows : stop] for rows, stop in zip(sites, np.cumsum(sites), strict=True)]
+    earlier, now = (study(sites, version=version, **model) for version in (3, 4))
+    assert (earlier.errors, now.errors) == ([], [])
+    assert now.seats[0].step <= earlier.seats[0].step + 1
 
 
 values = st.floats(allow_nan=False, allow_infinity=False, width=32)

@@ -9,9 +9,9 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 
 from orthofit.client.inputs import problem as problem_module
 from orthofit.client.results import factor
-from orthofit.client.studies.rows import moments, triangle
+from orthofit.client.studies.rows import triangle
 from support import nist
-from support.studies import assert_matches, people, pooled_fit, split, study
+from support.studies import assert_matches, jostle, people, pooled_fit, split, study
 
 PEOPLE = people()
 TERMS = "age + dose + smoker + ward"
@@ -92,22 +92,6 @@ def test_functions_that_learn_do_so_from_the_pooled_rows(cluster, terms):
 def nist_sites(reference):
     frame = pd.DataFrame(reference.features).add_prefix("x").assign(y=reference.target)
     return split(frame)
-
-
-def jostle(monkeypatch, rng):
-    """Make each seat's factor, whitened rows and Gram matrix differ from the right ones in the last bit."""
-
-    def jostled(function):
-        def call(*arguments, **options):
-            value = function(*arguments, **options)
-            return value + value * np.finfo(value.dtype).eps * rng.integers(-1, 2, value.shape)
-
-        return call
-
-    monkeypatch.setattr(moments.OwnRows, "centred_factor", jostled(moments.OwnRows.centred_factor))
-    monkeypatch.setattr(triangle, "_own_gram", jostled(triangle._own_gram))
-    monkeypatch.setattr(np.linalg, "cholesky", jostled(np.linalg.cholesky))
-    monkeypatch.setattr(np.linalg, "eigvalsh", jostled(np.linalg.eigvalsh))
 
 
 @pytest.mark.parametrize("precision", ["extended", "float64"])

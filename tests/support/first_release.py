@@ -1,4 +1,4 @@
-"""The first release's own code, from the repository's history."""
+"""A release's own code, from the repository's history."""
 
 import subprocess
 import sys
@@ -7,7 +7,6 @@ import pytest
 
 from .installing import ROOT
 
-RELEASE = "adfda3a"
 # The working tree's compiled kernels are not that release's.
 _MAIN = """
 import sys
@@ -19,11 +18,11 @@ main.main()
 """
 
 
-def first_release(folder):
+def first_release(folder, release="adfda3a"):
     """The words that run its `orthofit` command."""
-    archive = subprocess.run(f"git archive {RELEASE}", shell=True, cwd=ROOT, capture_output=True)
+    archive = subprocess.run(f"git archive {release}", shell=True, cwd=ROOT, capture_output=True)
     if archive.returncode:
-        pytest.skip(f"this copy lacks the history that holds release {RELEASE}")
+        pytest.skip(f"this copy lacks the history that holds release {release}")
     (folder / "orthofit").mkdir(parents=True)
     subprocess.run(["tar", "x", "-C", folder / "orthofit"], input=archive.stdout, check=True)
     return [sys.executable, "-P", "-c", _MAIN, str(folder)]

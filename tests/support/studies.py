@@ -15,6 +15,7 @@ from orthofit.client.stored.invitation import VERSION
 from orthofit.client.studies.creating import study_model
 from orthofit.client.studies.protocol.keys import Seal, new_private_key
 from orthofit.client.studies.protocol.seat import Seat
+from orthofit.client.studies.rows import moments, triangle
 from orthofit.client.studies.rows.program import refuse_at_once, study_by_rows
 from orthofit.client.studies.rows.site import MissingColumn, Site
 
@@ -71,8 +72,21 @@ class Circle:
         return any(words in said for said in self.words.values())
 
 
-def study(tables, target=None, min_cell=3, categorical=(), owner_effects=False, reading=None, version=VERSION, **model):
-    """Run a study by rows to its end. `tables` is a list, or a dictionary by owner. `notes` are each site's own."""
+def study(
+    tables,
+    target=None,
+    min_cell=3,
+    categorical=(),
+    owner_effects=False,
+    reading=None,
+    version=VERSION,
+    first_seat=None,
+    **model,
+):
+    """Run a study by rows to its end. `tables` is a list, or a dictionary by owner. `notes` are each site's own.
+
+    `first_seat` takes the first seat's program, and gives the one to run in its place.
+    """
     tables = tables if isinstance(tables, dict) else {f"site{n}": table for n, table in enumerate(tables, 1)}
     terms = study_model(ModelSpec(target, **model), categorical, owner_effects)
     min_cells = min_cell if isinstance(min_cell, list) else [min_cell] * len(tables)
@@ -86,6 +100,7 @@ def study(tables, target=None, min_cell=3, categorical=(), owner_effects=False, 
                 programs.append(study_by_rows(site, list(tables), number, notes[owner].append))
             except MissingColumn as missing:
                 programs.append(refuse_at_once(missing))
+        programs[0] = first_seat(programs[0]) if first_seat else programs[0]
         circle = Circle(programs, list(tables)).run()
     circle.notes = notes
     return circle
@@ -106,6 +121,25 @@ def pooled_fit(tables, target=None, **options):
             first.std_errors,
         )
     return first
+
+
+def jostle(monkeypatch, rng):
+    """Make each seat's factor, whitened rows and Gram matrix differ from the right ones in the last bit."""
+
+    def jostled(function):
+        def call(*arguments, **options):
+            value = function(*arguments, **options)
+            return value + value * np.finfo(value.dtype).eps * rng.integers(-1, 2, value.shape)
+
+        return call
+
+    monkeypatch.setattr(moments.OwnRows, "centred_factor", jostled(moments.OwnRows.centred_factor))
+    monkeypatch.setattr(triangle, "_own_gram", jostled(triangle._own_gram))
+    monkeypatch.setattr(np.linalg, "cholesky", jostled(np.linalg.cholesky))
+    monkeypatch.setattr(np.linalg, "eigvalsh", jostled(np.linalg.eigvalsh))
+    eigh = np.linalg.eigh
+    monkeypatch.setattr(np.linalg, "eigh", lambda matrix: eigh(jostled(np.array)(matrix)))
+    monkeypatch.setattr(np.linalg, "inv", jostled(np.linalg.inv))
 
 
 def split(frame, parts=3):

@@ -69,7 +69,8 @@ class Cells:
     def describe(self, cell: int) -> str:
         """The cell's levels. It is empty if the cell has none."""
         classes = np.unravel_index(cell, [axis.size for axis in self.axes]) if self.axes else ()
-        return " and ".join(axis.levels[code] for axis, code in zip(self.axes, classes, strict=True) if axis.levels)
+        coded = zip(self.axes, map(int, classes), strict=True)
+        return " and ".join(axis.levels[code] for axis, code in coded if axis.levels)
 
 
 class CellMaker:

@@ -17,10 +17,11 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from operator import itemgetter
 from typing import Literal
 
 from orthofit.client.inputs.tables.formulas.expression import Expression
-from orthofit.client.inputs.tables.formulas.parts import Part
+from orthofit.client.inputs.tables.formulas.parts import Part, StatefulCall
 from orthofit.client.inputs.tables.formulas.roles import Roles
 from orthofit.client.inputs.tables.formulas.stateful import Spline
 
@@ -123,6 +124,8 @@ def classify(roles: Roles, with_target: bool = True) -> Classification:
             measures.setdefault(part, name)
         for column in dict.fromkeys(atom.column for atom in atoms):
             functions.setdefault(column, []).append((name, [atom for atom in atoms if atom.column == column]))
+    if (weights := roles.weights) is not None:  # their sum is sent, and so is the number of rows
+        measures.setdefault(Part("column", (), itemgetter(weights), weights), weights)
     crossings += [Crossing(_joined(named.values()), tuple(named)) for named in cuts.values() if len(named) > 1]
     return Classification(
         cuts={column: list(named) for column, named in cuts.items()},
@@ -141,6 +144,11 @@ def _joined(names: Iterable[str]) -> str:
 def find_cuts(part: Part) -> Iterator[Part]:
     """Every comparison and spline that reads a column, however deep it stands."""
     return (each for each in part.walk() if each.columns and (each.name in _COMPARISONS or each.name == "bs"))
+
+
+def learning_calls(expression: Expression) -> list[StatefulCall]:
+    """The calls that take sums over all complete rows, whatever their weights."""
+    return [call for call in expression.stateful_calls if call.function.needs_rows]
 
 
 def is_truth(part: Part) -> bool:

@@ -52,7 +52,7 @@ def with_constant(pieces: WeightedPieces) -> Pieces:
                     shift = sample[:, sample.shape[1] // 2, None]
                 rows = np.empty((len(columns) + 1, len(numbers)))
                 rows[-1] = 1
-                with np.errstate(over="ignore"):
+                with np.errstate(over="ignore", invalid="ignore"):  # `find_standing` reports what is not finite
                     np.subtract(columns, shift, out=rows[:-1], dtype=np.float64)
                     if weights is not None:
                         rows *= np.sqrt(weights)

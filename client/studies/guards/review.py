@@ -19,7 +19,7 @@ from orthofit.common.blocks import Array, Indices
 from orthofit.common.errors import InputError
 
 from .cells import counted_rows, evaluate, find_two_valued, is_number
-from .classify import Atom, Curve
+from .classify import Atom, Curve, learning_calls
 from .leverage import Standing, find_standing, with_constant
 
 FEWEST_ROWS_TO_JUDGE = 20
@@ -41,9 +41,13 @@ class Outliers:
     rows: Indices
 
 
-def is_small(standing: Standing) -> bool:
+def _unweighted(chunk: ValueChunk) -> None:
+    return None
+
+
+def is_small(rows: int, coefficients: int) -> bool:
     """Whether some row would stand out among so few in any ordinary table."""
-    return standing.count < max(FEWEST_ROWS_TO_JUDGE, ROWS_TO_JUDGE_A_COEFFICIENT * standing.width)
+    return rows < max(FEWEST_ROWS_TO_JUDGE, ROWS_TO_JUDGE_A_COEFFICIENT * coefficients)
 
 
 def value_range(part: Part, rows: ScannedRows) -> tuple[float, float]:
@@ -129,6 +133,20 @@ class Review:
         standing, names = self._design(exposed)
         return Outliers(names[-2], standing.rows) if len(standing.rows) else None
 
+    def in_weights(self) -> Outliers | None:
+        """The rows whose weight stands out. The sums of the weights and of their logarithms would show it."""
+        if (name := self._roles.weights) is None:
+            return None
+
+        def weights(chunk: ValueChunk) -> Array:
+            return np.asarray(chunk.values[name])[None]
+
+        def logarithms(chunk: ValueChunk) -> Array:
+            return np.log(np.where(weights(chunk) > 0, weights(chunk), 1))
+
+        rows = np.union1d(*(self._standing(each, 1, self._counted).rows for each in (weights, logarithms)))
+        return Outliers(name, rows) if len(rows) else None
+
     def _cause(self, standing: Standing, names: list[str]) -> str:
         """If it is the constant that weighs most, as for a single row, the last term stands in."""
         return next(filter(None, [names[standing.causes[0]], *reversed(names)]), self._roles.target.text)
@@ -139,7 +157,8 @@ class Review:
         The cells guard such a level over all seats.
         """
         standing, names = self._design(self._weights)
-        if is_small(standing):
+        intercept = self._roles.intercept
+        if is_small(standing.count, intercept + sum(map(term_width, code_terms(self._products, intercept)))):
             return "too small" if standing.count else None
         if not len(standing.rows):
             return None
@@ -182,15 +201,21 @@ class Review:
     # Pieces of expressions
 
     def in_argument(self, expression: Expression, call: StatefulCall) -> Outliers | None:
-        """The rows that stand out in the sums that center() or poly() learns from. Weights play no part in those."""
+        """The rows that stand out in the sums that center() or poly() learns from.
+
+        Weights play no part in those. But later sums of the same values are weighted, and the difference of the two
+        holds only the rows whose weight is unusual. So the powers are judged together with their weighted copies.
+        """
         degree, (middle, reach) = call.function.width or 1, value_range(call.argument, self._rows)
 
         def powers(chunk: ValueChunk) -> Array:
             standard = (evaluate(call.argument, chunk.values) - middle) / reach
-            return np.asarray(np.polynomial.chebyshev.chebvander(standard, degree).T[1:], np.float64)
+            plain = np.asarray(np.polynomial.chebyshev.chebvander(standard, degree).T, np.float64)
+            weights = self._weights(chunk)
+            return plain[1:] if weights is None else np.vstack([plain[1:], plain * weights])
 
         with suppress(OverflowError), np.errstate(all="ignore"):  # a value that is not finite is reported by row later
-            if len(rows := self._standing(powers, degree, lambda chunk: None).rows):
+            if len(rows := self._standing(powers, 2 * degree + 1, _unweighted).rows):
                 return Outliers(expression.text, rows)
         return None
 
@@ -198,19 +223,26 @@ class Review:
         """The rows that some piece of a free-form expression sets apart, though its operands do not.
 
         A small multiple of such a piece would ride in the low digits of a sum, where the design's leverage misses it.
+        A row of weight zero is in no sum but those that center() and poly() learn from.
         """
 
         @cache
-        def high(part: Part) -> set[int]:
+        def high(part: Part, weights: Weights) -> set[int]:
             if not is_number(part, self._rows):  # cells guard words and truth values
                 return set()
             with suppress(OverflowError):
-                return set(self._standing(lambda chunk: evaluate(part, chunk.values)[None], 1, self._counted).rows)
+                return set(self._standing(lambda chunk: evaluate(part, chunk.values)[None], 1, weights).rows)
             return set()
 
-        for part in (each for each in whole.walk() if each.columns and each.operands and (learnt or not each.learns)):
-            if rows := high(part).difference(*(high(each) for each in part.operands if each.columns)):
-                return Outliers(expression.text, np.array(sorted(rows)))
+        pieces: list[tuple[Part, Weights]] = [(part, self._counted) for part in whole.walk()]
+        if self._roles.weights is not None:
+            summed = {part for call in learning_calls(expression) for part in call.argument.walk()}
+            pieces += [(part, _unweighted) for part in whole.walk() if part in summed]
+        for part, weights in pieces:
+            if part.columns and part.operands and (learnt or not part.learns):
+                inner = (high(each, weights) for each in part.operands if each.columns)
+                if rows := high(part, weights).difference(*inner):
+                    return Outliers(expression.text, np.array(sorted(rows)))
         return None
 
     # Curves
@@ -234,12 +266,12 @@ class Review:
             return self._standing(columns, len(products), self._counted)
 
         standing = standing_in(curve.products)
-        outliers = Outliers(curve.name, standing.rows)
+        outliers, small = Outliers(curve.name, standing.rows), is_small(standing.count, standing.width)
         if not len(standing.rows):
-            return "covers" if standing.full_rank and not is_small(standing) else "passes", outliers
+            return "covers" if standing.full_rank and not small else "passes", outliers
         if not curve.gentle:
             return "fails", outliers
-        if is_small(standing):
+        if small:
             return "needs cover", outliers
         if cuts := [atom for product in curve.products for atom in product if atom.kind == "cut"]:
             rare = self._in_rare_classes(lambda chunk: np.vstack([values(cut, chunk) for cut in cuts]), min_cell)

@@ -15,7 +15,7 @@ from orthofit.client.inputs.tables.learning import distinct_numbers
 from orthofit.client.inputs.tables.rows import ScannedRows
 from orthofit.client.studies.guards import wording
 from orthofit.client.studies.guards.cells import CellMaker, Census
-from orthofit.client.studies.guards.classify import Classification
+from orthofit.client.studies.guards.classify import Classification, Crossing, find_cuts, learning_calls
 from orthofit.client.studies.guards.review import FEWEST_ROWS_TO_JUDGE, Cover, Outliers, Review, value_range
 from orthofit.client.studies.protocol.requests import Refusal
 from orthofit.common import limits
@@ -38,8 +38,8 @@ def judge(review: Review, model: Classification, roles: Roles, min_cell: int, la
     """The leverages of the design and of its pieces. Unless pooled states are `learnt`, some pieces have to wait."""
 
     def in_arguments() -> Outliers | None:
-        calls = ((each, call) for each in roles.expressions() for call in each.stateful_calls)
-        ready = (entry for entry in calls if entry[1].function.needs_rows and not (learnt or entry[1].argument.learns))
+        calls = ((each, call) for each in roles.expressions() for call in learning_calls(each))
+        ready = (entry for entry in calls if not (learnt or entry[1].argument.learns))
         return next(filter(None, (review.in_argument(*entry) for entry in ready)), None)
 
     if model.plain:
@@ -49,7 +49,7 @@ def judge(review: Review, model: Classification, roles: Roles, min_cell: int, la
         found = in_design or in_arguments()
         return Verdict(warning=wording.plain_outlier(found, label) if found else None)
     pieces = (review.in_pieces(each, each.part, learnt) for each in model.free)
-    found = next(filter(None, pieces), None) or in_arguments() or review.in_design()
+    found = next(filter(None, pieces), None) or in_arguments() or review.in_design() or review.in_weights()
     return Verdict(refusal=wording.free_form_outlier(found, model, label) if found else None)
 
 
@@ -70,14 +70,17 @@ def check_own_rows(
         return Verdict()  # the pooled model is past the limit too, and is refused before any sum
     review = Review(rows, roles, factors, label)
     verdict = judge(review, model, roles, min_cell, label, learnt=False) if min_cell else Verdict()
-    for curve in model.curves:
+    for curve in (each for each in model.curves if each.column not in rows.coding):  # cells guard a text's levels
         cover, outliers = review.in_curve(curve, min_cell)
         verdict.covers[curve.column] = cover if min_cell or cover == "covers" else "passes"
         if min_cell and cover == "fails":
             verdict.refusal = verdict.refusal or wording.curve_outlier(outliers, label)
-    if min_cell and cuts_alone and not verdict.refusal:
+    if min_cell and not verdict.refusal:
+        maker = CellMaker(rows, factors, set(), label, learnt=False)
         try:
-            _check_cuts(CellMaker(rows, factors, set(), label, learnt=False), model, rows, roles.weights, min_cell)
+            if cuts_alone:
+                _check_cuts(maker, model, rows, roles.weights, min_cell)
+            _check_unweighted_cuts(maker, roles, rows, min_cell)
         except Refusal as refusal:
             verdict.refusal = refusal
     return verdict
@@ -88,6 +91,18 @@ def _check_cuts(maker: CellMaker, model: Classification, rows: ScannedRows, weig
     is_small = Census([], []).count(rows, weights, min_cell)[0] < FEWEST_ROWS_TO_JUDGE
     crossings = [each for each in model.crossings if each.cuts and not (is_small and each.factors)]
     if cell := Census(maker.make(crossings), []).first_thin(rows, weights, min_cell):
+        raise wording.thin_own_cell(cell, min_cell)
+
+
+def _check_unweighted_cuts(maker: CellMaker, roles: Roles, rows: ScannedRows, min_cell: int) -> None:
+    """The seats' joint count leaves out rows of weight zero. But those are in the sums behind center() and poly()."""
+    calls = ((each.text, call) for each in roles.expressions() for call in learning_calls(each))
+    crossings = [Crossing(name, tuple(dict.fromkeys(find_cuts(call.argument)))) for name, call in calls]
+    if roles.weights is None or not (cells := maker.make(crossings)):
+        return
+    census = Census(cells, [])
+    every, counted = (census.count(rows, weights, min_cell)[1] for weights in (None, roles.weights))
+    for cell in census.thin(np.where(every > counted, every, 0), min_cell):
         raise wording.thin_own_cell(cell, min_cell)
 
 

@@ -19,7 +19,7 @@ from orthofit.client.inputs.tables.formulas.stateful import STATEFUL
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.append(str(ROOT / "tests"))
-from support.guard_audit import CROSS_PRODUCTS, HESSIAN, LIMIT, audit  # noqa: E402
+from support.guard_audit import LIMIT, SCORES, audit  # noqa: E402
 from support.odd_models import odd_model  # noqa: E402
 from support.ordinary_models import ordinary_model, write_data_sets  # noqa: E402
 
@@ -104,11 +104,12 @@ def refusals():
         for seed in new:
             name, model = models[seed]
             highest = audit(tables[name], min_cell=0, **model).highest
+            highest.pop(SCORES, None)  # no guard looks at that sum, so it is no reason for a refusal
             real += max(highest.values()) > LIMIT
             figure(f"seed {seed}, {name}: {model}")
             figure(f"    {audits[seed].reason}")
-            shown = (f"{highest[where]:.3f} in {where}" for where in (CROSS_PRODUCTS, HESSIAN) if where in highest)
-            figure(f"    the highest leverage in a seat's others' pool would be {' and '.join(shown)}")
+            shown = (f"{leverage:.3f} in {where}" for where, leverage in highest.items())
+            figure(f"    the highest leverage in a seat's others' pool would be {', '.join(shown)}")
     passed = [found for found in audits if found.verdict == "passed"]
     by_data = Counter(models[seed][0] for seed in new)
     figure(f"{len(refused)} of {ORDINARY} ordinary models are refused, {len(new)} of them newly: {dict(by_data)}")

@@ -49,7 +49,7 @@ def judge(review: Review, model: Classification, roles: Roles, min_cell: int, la
         found = in_design or in_arguments()
         return Verdict(warning=wording.plain_outlier(found, label) if found else None)
     pieces = (review.in_pieces(each, each.part, learnt) for each in model.free)
-    found = next(filter(None, pieces), None) or in_arguments() or review.in_design() or review.in_weights()
+    found = next(filter(None, pieces), None) or review.in_weights() or in_arguments() or review.in_design()
     return Verdict(refusal=wording.free_form_outlier(found, model, label) if found else None)
 
 

@@ -1,5 +1,6 @@
 """`orthofit study`: several owners fit one model without pooling their tables."""
 
+import errno
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from orthofit.common.errors import InputError
+from orthofit.common.errors import InputError, StorageError, warn
 from orthofit.common.text import printable
 
 from . import display, groups
@@ -29,6 +30,8 @@ OwnerEffects = Annotated[
     bool, f.flag("Add an effect for each owner. It shows all of them each one's means.", None, "--owner-effects")
 ]
 Yes = Annotated[bool, f.flag("Go on without asking.", None, "--yes")]
+
+_RESULT_IS_KEPT = "Nothing is lost: join again to get the result from the journal."
 
 
 @dataclass
@@ -132,7 +135,14 @@ def join(
                 result = participant.run(pausing, display.say)
         fit = result.to_fit(stopwatch.read())
         residuals = result.own_residuals(fit) if report.plot else None
-    report.finish(fit, residuals)
+    try:
+        report.finish(fit, residuals)
+    except StorageError as error:
+        raise StorageError(f"{error}. {_RESULT_IS_KEPT}") from error
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        raise StorageError(f"cannot print the result: the disk is full. {_RESULT_IS_KEPT}") from error
 
 
 def status(invite: Invite, ca: f.Ca = None, as_json: f.Json = False) -> None:
@@ -141,6 +151,7 @@ def status(invite: Invite, ca: f.Ca = None, as_json: f.Json = False) -> None:
     from contextlib import closing
 
     from orthofit.client.stored.invitation import Invitation
+    from orthofit.client.studies.consent import code_of
     from orthofit.client.studies.joining import open_mailbox
     from orthofit.client.studies.wording import status_lines
 
@@ -148,20 +159,23 @@ def status(invite: Invite, ca: f.Ca = None, as_json: f.Json = False) -> None:
     with closing(open_mailbox(invitation, ca)) as mailbox:
         found = mailbox.status()
     if as_json:
-        print(json.dumps(found.model_dump() | {"owners": invitation.owners}))
+        print(json.dumps(found.model_dump() | {"owners": invitation.owners, "code": code_of(invitation)}))
     else:
         print("\n".join(map(printable, status_lines(invitation, found))))
 
 
-def log(invite: Invite) -> None:
-    """Show what has left this machine, and when."""
+def log(invite: Invite, ca: f.Ca = None) -> None:
+    """Show what has left this machine, and when. Until the study ends, the journal is checked against the master."""
     from orthofit.client.stored.invitation import Invitation
-    from orthofit.client.studies.joining import open_journal
+    from orthofit.client.studies.joining import count_posted, open_journal
     from orthofit.client.studies.wording import log_lines
 
     invitation = Invitation.load(invite)
     with open_journal(invite, invitation) as journal:
-        print("\n".join(map(printable, log_lines(invitation, journal))))
+        posted = None if journal.has_ended() else count_posted(invitation, ca)
+        print("\n".join(map(printable, log_lines(invitation, journal, posted))), flush=True)
+        if journal.seat and isinstance(posted, Exception):
+            warn(f"cannot know whether this journal is the seat's latest, as the master does not say: {posted}")
 
 
 def delete(invite: Invite, yes: Yes = False, ca: f.Ca = None) -> None:

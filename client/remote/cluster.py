@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from typing import IO
 
 from orthofit.client.runtime.arguments import check_count
-from orthofit.common.errors import InputError, OrthofitError
+from orthofit.common.errors import InputError, OrthofitError, StorageError
 from orthofit.common.process import require_posix, usable_cores, usable_memory
 
 _MOST_WORKERS = 256
@@ -56,7 +56,13 @@ class LocalCluster:
         )
         self.owner_token, self.worker_token = secrets.token_urlsafe(32), secrets.token_urlsafe(32)
         self._processes: list[subprocess.Popen[bytes]] = []
-        self._log = tempfile.TemporaryFile()  # noqa: SIM115
+        try:
+            self._log = tempfile.TemporaryFile()  # noqa: SIM115
+        except OSError as error:
+            raise StorageError(
+                f"a local cluster needs a temporary folder with room ({error.strerror}). "
+                "Free some space, or set TMPDIR to another folder"
+            ) from error
         self._stop = weakref.finalize(self, _stop, self._processes, self._log, os.getpid())
         # The socket listens before the master has started, so nobody has to wait for it or guess a port.
         with socket.create_server(("127.0.0.1", 0), backlog=4096) as listener:

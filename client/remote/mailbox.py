@@ -8,7 +8,7 @@ from orthofit.common.errors import NotFoundError
 from orthofit.common.mailbox import MESSAGE_MEDIA_TYPE, StudyStatus, unpack_messages
 from orthofit.common.states import Ending
 
-from .connection import Connection, LargeBody
+from .connection import FIRST_CONTACT_SECONDS, Connection, LargeBody
 
 
 class Mailbox(Connection):
@@ -19,6 +19,11 @@ class Mailbox(Connection):
 
     def status(self) -> StudyStatus:
         return self.request("GET", self._study, StudyStatus.model_validate_json)
+
+    def status_at_once(self) -> StudyStatus:
+        """The status, from a single attempt that waits only briefly."""
+        parse = StudyStatus.model_validate_json
+        return self.request("GET", self._study, parse, patience=0, timeout=FIRST_CONTACT_SECONDS)
 
     def post(self, step: int, sealed: bytes, ending: Ending | None) -> None:
         """Store this seat's message. Posting the same bytes again is harmless, and other bytes are a conflict."""

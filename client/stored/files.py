@@ -1,5 +1,6 @@
 """Files that carry a format name and version, and appear whole or not at all."""
 
+import errno
 import json
 import os
 import secrets
@@ -8,10 +9,12 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from orthofit.common.errors import InputError, StorageError
+from orthofit.common.errors import InputError, OrthofitError, StorageError
 from orthofit.common.records import Record, describe
 
 File = TypeVar("File", bound=Record)
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 
 
 def check_writable(path: Path) -> None:
@@ -25,7 +28,17 @@ def check_writable(path: Path) -> None:
         trial.touch(exist_ok=False)
         trial.unlink()
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from error
+        raise refusal_to_write(f"cannot write {path}", error) from error
+
+
+def refusal_to_write(failure: str, error: OSError) -> OrthofitError:
+    """The error for a path that the user has named. That is at fault, unless the disk is full."""
+    kind = StorageError if error.errno in _NO_ROOM else InputError
+    return kind(f"{failure}: {cause_of(error)}")
+
+
+def cause_of(error: OSError) -> str:
+    return f"the disk is full ({error.strerror})" if error.errno in _NO_ROOM else str(error.strerror)
 
 
 def _partial_beside(path: Path) -> Path:
@@ -46,7 +59,7 @@ def write_whole(path: Path, content: bytes, secret: bool = False) -> None:
     except FileExistsError as error:
         raise InputError(f"{path} exists, and a key is never overwritten. Choose another name.") from error
     except OSError as error:
-        raise StorageError(f"cannot write {path}: {error.strerror}") from error
+        raise StorageError(f"cannot write {path}: {cause_of(error)}") from error
     finally:
         partial.unlink(missing_ok=True)
 

@@ -10,13 +10,16 @@ item, so that of a study by rows stays at version 1.
 import os
 import sqlite3
 import time
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from orthofit.common.errors import ConflictError, InputError, StorageError
+from orthofit.common.errors import ConflictError, InputError, OrthofitError, StorageError
 from orthofit.common.states import Ending
+
+from .files import cause_of
 
 FORMAT_VERSION = 2
 _APPLICATION_ID = 0x6F666A6C  # "ofjl"
@@ -104,23 +107,50 @@ class Journal(AbstractContextManager["Journal"]):
                 self._db.executescript("PRAGMA synchronous = EXTRA; PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY")
             return self._db.execute(statement, values).fetchall()
         except sqlite3.IntegrityError:
-            raise ConflictError(f"another `study join` is using {self.path}. Let it go on, or stop it first.") from None
+            raise self._in_use() from None
         except sqlite3.OperationalError as error:
-            raise StorageError(f"cannot use the journal {self.path}: {error}") from error
+            raise self._failure(error) from error
         except sqlite3.Error as error:
             raise InputError(f"{self.path} is damaged, or is not an orthofit journal ({error})") from error
 
-    def _write(self, *statements: tuple[Any, ...]) -> None:
-        """Run these, each with its values, in one transaction with the deferred ones."""
-        deferred, self._deferred = self._deferred, []
+    def _in_use(self) -> ConflictError:
+        return ConflictError(
+            f"another `study join` is using {self.path}, and so has this seat. Let it go on, or stop it first."
+        )
+
+    def _failure(self, error: sqlite3.OperationalError) -> OrthofitError:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF  # the rest of it is detail
+        if code == sqlite3.SQLITE_BUSY:
+            return self._in_use()
+        if code == sqlite3.SQLITE_FULL:
+            return self._unwritable("the disk is full")
+        # SQLite has no word of its own for a quota, or for a disk that has no room for another file.
+        may_be_full = code in (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN)
+        advice = ". If its disk or your quota is full, free some space and join again." * may_be_full
+        return StorageError(f"cannot use the journal {self.path}: {error}{advice}")
+
+    def _unwritable(self, cause: str) -> StorageError:
+        return StorageError(
+            f"cannot write the journal {self.path}: {cause}. Nothing is lost: once it can be written, join again. "
+            "Do not delete the journal."
+        )
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
         self._run("BEGIN IMMEDIATE")
         try:
-            for statement in (*deferred, *statements):
-                self._run(*statement)
+            yield
             self._run("COMMIT")
         finally:
             if self._db and self._db.in_transaction:
                 self._run("ROLLBACK")
+
+    def _write(self, *statements: tuple[Any, ...]) -> None:
+        """Run these, each with its values, in one transaction with the deferred ones."""
+        deferred, self._deferred = self._deferred, []
+        with self._transaction():
+            for statement in (*deferred, *statements):
+                self._run(*statement)
 
     def _version(self) -> int:
         return int(self._run("PRAGMA user_version")[0][0])
@@ -145,17 +175,27 @@ class Journal(AbstractContextManager["Journal"]):
             os.close(os.open(self.path, os.O_CREAT | os.O_WRONLY, 0o600))
             os.chmod(self.path, 0o600)
         except OSError as error:
-            raise StorageError(f"cannot write the journal {self.path}: {error.strerror}") from error
-        self._run("BEGIN IMMEDIATE")
-        for statement in [] if self._read_seat() else _SCHEMA:
-            self._run(statement)
-        self._run("INSERT INTO seat VALUES (1, ?, ?, ?, ?, ?, ?, ?)", *vars(seat).values())
-        self._run("COMMIT")
+            raise self._unwritable(cause_of(error)) from error
+        with self._transaction():
+            self.check_not_begun()
+            for statement in _SCHEMA:
+                self._run(statement)
+            self._run("INSERT INTO seat VALUES (1, ?, ?, ?, ?, ?, ?, ?)", *vars(seat).values())
         self.seat = seat
+
+    def check_not_begun(self) -> None:
+        """Raise if another process has begun this journal since it was opened here."""
+        if self.seat is None and self.path.exists() and self._read_seat():
+            raise self._in_use()
 
     def steps(self) -> int:
         """The number of steps that have a message."""
         return int(self._run("SELECT count(*) FROM steps")[0][0]) if self.seat else 0
+
+    def has_ended(self) -> bool:
+        """Whether it records the study's end, after which the seat sends nothing."""
+        last = self.entry(self.steps()) if self.seat else None
+        return bool((self.seat and self.seat.refusal) or (last and last.ending and last.delivered))
 
     def entry(self, step: int) -> Entry | None:
         rows = self._run("SELECT * FROM steps WHERE step = ?", step)

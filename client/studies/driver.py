@@ -10,14 +10,31 @@ from orthofit.client.remote.mailbox import Mailbox
 from orthofit.client.runtime.progress import Progress
 from orthofit.client.stored.invitation import Invitation
 from orthofit.client.stored.journal import Entry, Journal
-from orthofit.common.errors import InputError, OrthofitError
+from orthofit.common.errors import (
+    ConflictError,
+    InputError,
+    LimitError,
+    NotFoundError,
+    OrthofitError,
+    StorageError,
+    warn,
+)
+from orthofit.common.mailbox import StudyStatus
 
 from .protocol.seat import Seat
+from .wording import journal_is_behind, seat_is_taken
 
 Result = TypeVar("Result")
 
 _QUIET_SECONDS = 1.0  # a shorter wait is not worth a word
 _POLL_SECONDS = 20.0
+
+
+def posted_by(invitation: Invitation, status: StudyStatus) -> int:
+    """The number of messages that the master has from the invitation's seat."""
+    if status.seats != len(invitation.owners) or len(status.posted) != status.seats:
+        raise InputError(f"the master's study {status.id} has another number of seats than the invitation")
+    return status.posted[invitation.seat - 1]
 
 
 class Driver:
@@ -40,40 +57,68 @@ class Driver:
                 if entry and entry.record:
                     seat.replay(entry.record)
                     if entry.ending and not entry.delivered:
-                        with contextlib.suppress(OrthofitError):  # the result stands, even if the study is gone
-                            self._post(entry)
+                        self._post_last(entry)
                 else:
                     self._take_step(seat, entry)
-        finally:
+        except BaseException:
+            with contextlib.suppress(StorageError):  # it must not hide the cause, and the master has what is lost
+                self._journal.flush()
+            raise
+        try:
             self._journal.flush()
+            if seat.result is None:
+                self._journal.note_refusal(str(seat.error))
+        except StorageError as error:  # the owner should still learn how the study has ended
+            warn(str(error))
         if seat.result is None:
-            self._journal.note_refusal(str(seat.error))
             raise InputError(str(seat.error))
         return seat.result
 
     def catch_up_master(self) -> None:
         """Compare the master's count of this seat's messages with the journal's, and post those that it lacks."""
         status = self._mailbox.status()
-        if status.seats != len(self._invitation.owners) or len(status.posted) != status.seats:
-            raise InputError(f"the master's study {status.id} has another number of seats than the invitation")
-        self._posted, self._refused = status.posted[self._invitation.seat - 1], status.state == "refused"
+        self._posted, self._refused = posted_by(self._invitation, status), status.state == "refused"
+        self._journal.check_not_begun()
         if self._posted > self._journal.steps():
-            raise InputError(
-                f"the master has messages from this seat that {self._journal.path} lacks. The seat has joined from "
-                "elsewhere, or its journal was lost or replaced by an older copy. Go on with the journal that has "
-                "them, or ask for a new study."
-            )
+            raise self._not_this_journal(status)
         for step in range(1, self._journal.steps() + 1):
             if (entry := self._journal.entry(step)) and (step > self._posted or not entry.delivered):
                 self._post(entry)
 
+    def _not_this_journal(self, status: StudyStatus) -> InputError:
+        """Why the master has a message from this seat that the journal lacks. The first message has the seat's key."""
+        number, first = self._invitation.seat, self._journal.seat and self._journal.entry(1)
+        same_key = first and self._mailbox.fetch(1, [number], 0).get(number) == first.sealed
+        return InputError((journal_is_behind if same_key else seat_is_taken)(self._invitation, self._journal, status))
+
     def _post(self, entry: Entry) -> None:
-        self._mailbox.post(entry.step, entry.sealed, entry.ending)
+        try:
+            self._mailbox.post(entry.step, entry.sealed, entry.ending)
+        except ConflictError:
+            status = self._mailbox.status()
+            if posted_by(self._invitation, status) < entry.step:
+                raise
+            raise self._not_this_journal(status) from None
+        except (LimitError, StorageError) as error:
+            raise type(error)(
+                f"{str(error).removesuffix('.')}. Nothing is lost: once that is mended, join again to go on."
+            ) from error
         self._journal.mark_delivered(entry.step)
+
+    def _post_last(self, entry: Entry) -> None:
+        """The result stands, whatever becomes of this message."""
+        try:
+            self._post(entry)
+        except NotFoundError:
+            pass  # the study is gone, and nobody waits
+        except OrthofitError as error:
+            warn(f"the master has not taken this seat's last message, which the others may be waiting for: {error}")
 
     def _take_step(self, seat: Seat[Result], entry: Entry | None) -> None:
         if self._posted is None:
             self.catch_up_master()
+        elif entry and not entry.delivered:  # another join in this folder wrote it, and may have been stopped since
+            self._post(entry)
         if entry:
             seat.receive(seat.number, entry.sealed)
         if self._refused:  # learn why, and send nothing more

@@ -24,7 +24,7 @@ from .columns.outcome import JointResult
 from .columns.program import study_by_columns
 from .columns.site import ColumnSite
 from .columns.work import SeatWork, Voice
-from .driver import Driver
+from .driver import Driver, posted_by
 from .protocol.keys import Seal, new_private_key
 from .protocol.requests import Program
 from .protocol.seat import Seat
@@ -72,6 +72,15 @@ def open_journal(path: Path, invitation: Invitation) -> Journal:
             "Put the first invitation back, or keep a new one in a folder of its own."
         )
     return journal
+
+
+def count_posted(invitation: Invitation, ca: str | None) -> int | OrthofitError:
+    """How many messages the master has from this seat, or why it does not say. It is given only a moment."""
+    try:
+        with contextlib.closing(open_mailbox(invitation, ca)) as mailbox:
+            return posted_by(invitation, mailbox.status_at_once())
+    except OrthofitError as error:
+        return error
 
 
 class Participant(AbstractContextManager["Participant"]):

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from orthofit.client.inputs.tables import ReadOptions
+from orthofit.client.inputs.tables.spill import scratch_errors
 from orthofit.client.remote.master import MasterClient
 from orthofit.client.runtime.progress import Progress, silent
 from orthofit.client.stored.invitation import Invitation, StudyModel
@@ -36,7 +37,8 @@ def rehearse(
 ) -> Result:
     """`tables` has each owner's file. The invitations, the journals and the master's study are gone afterwards."""
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="orthofit-rehearsal-")))
+        with scratch_errors():
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="orthofit-rehearsal-")))
         paths = invite(master, folder, list(tables), model, split)
         pool = ThreadPoolExecutor(len(tables))
         seats: list[Participant] = []

@@ -29,13 +29,25 @@ from .store import PIECE_BYTES, StudyStore
 
 log = logging.getLogger("orthofit.master")
 
+_REMEMBERED_DELETIONS = 10_000
+_START_AGAIN = "Create the study again, and send out the new invitations."
 
-def _gone(id: str) -> NotFoundError:
-    return NotFoundError(
+
+def _unknown(id: str) -> str:
+    return (
         f"the master has no study {printable(id[:64])}. It was deleted, or the master was restarted without --state. "
-        "A master also deletes a study some time after its end. Create the study again, and send out the new "
-        "invitations."
+        f"A master also deletes a study some time after its end. {_START_AGAIN}"
     )
+
+
+def _deleted(study: Study) -> str:
+    """What to say of a study that is being deleted now."""
+    when = time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime())
+    if study.state == "finished":
+        rest = ", after it had finished. Each owner's `study join` still prints the result from its journal."
+    else:
+        rest = f", for all its owners. {_START_AGAIN}"
+    return f"the master has no study {study.id}. It was deleted on {when}{rest}"
 
 
 @dataclass(eq=False)
@@ -55,10 +67,11 @@ class Box:
     study: Study
     polls: set[_Poll] = field(default_factory=set)
     deleted: bool = False
+    emptying: bool = False  # its data sets are being deleted, and it is next
 
     def current(self) -> Study:
-        if self.deleted:
-            raise _gone(self.study.id)
+        if self.deleted or self.emptying:
+            raise NotFoundError(_deleted(self.study))
         return self.study
 
     def announce(self, message: Envelope) -> None:
@@ -82,6 +95,7 @@ class Mailbox:
         self._changing = datasets.reserving  # messages and data sets draw on the same room
         self._boxes: dict[str, Box] = {}
         self._damaged: dict[str, str] = {}  # the studies that cannot be read, each with the message that says so
+        self._deletions: dict[str, str] = {}  # likewise the latest that were deleted, until a restart
         self._token_hashes: Counter[str] = Counter()
         self._stopping = False
         for id in store.ids():
@@ -93,6 +107,7 @@ class Mailbox:
 
     def _keep(self, study: Study) -> None:
         self._boxes[study.id] = Box(study)
+        self._deletions.pop(study.id, None)
         self._token_hashes.update(study.token_hashes)
 
     def interrupt(self) -> None:
@@ -107,7 +122,7 @@ class Mailbox:
         if id in self._damaged:
             raise DamagedRecordError(self._damaged[id])
         if id not in self._boxes:
-            raise _gone(id)
+            raise NotFoundError(self._deletions.get(id) or _unknown(id))
         return self._boxes[id]
 
     def is_readable(self, id: str) -> bool:
@@ -152,7 +167,9 @@ class Mailbox:
                 del self._damaged[id]
                 return
             box = opened or self.box(id)
-            study = box.current()
+            study = box.study
+            if box.deleted:
+                raise NotFoundError(_deleted(study))
             box.deleted = True  # from here on, its rows may vanish under a reader
             try:
                 await self._store.delete(id)
@@ -160,6 +177,9 @@ class Mailbox:
                 box.deleted = False
                 raise
             del self._boxes[id]
+            self._deletions[id] = _deleted(study)
+            if len(self._deletions) > _REMEMBERED_DELETIONS:
+                del self._deletions[next(iter(self._deletions))]
             self._token_hashes -= Counter(study.token_hashes)
             box.end_polls()
         log.debug("study %s is deleted", id)
@@ -176,10 +196,12 @@ class Mailbox:
         study.check_next(step, seat)
         # A message is written twice: to the database's log, and from there to freed pages or new ones.
         free = self._datasets.free_bytes()
-        room = min(free, (free + self._store.reusable_bytes()) // 2, self._datasets.allowed_bytes())
+        allowed = self._datasets.allowed_bytes()
+        room = min(free, (free + self._store.reusable_bytes()) // 2, allowed)
         if size > room:
+            cause = "the master has reached its --max-disk" if room == allowed else "the master's disk is full"
             raise LimitError(
-                f"the message needs {size:,} bytes and the master's disk has room for {max(room, 0):,}. "
+                f"{cause}: the message needs {size:,} bytes, and there is room for {max(room, 0):,}. "
                 "Its operator must delete a study or a data set, or give the master more disk."
             )
 

@@ -252,9 +252,16 @@ class StudyParts:
     async def delete_study(self, id: str, opened: Box | None) -> None:
         """Delete a study, after its data sets, since nothing else tells which those are."""
         async with self._lock(id):
-            if opened or self._mailbox.is_readable(id):
-                await self._discard((opened or self._mailbox.box(id)).current())
-            await self._mailbox.delete(id, opened)
+            if not (opened or self._mailbox.is_readable(id)):
+                return await self._mailbox.delete(id)
+            box = opened or self._mailbox.box(id)
+            study = box.current()
+            box.emptying = True  # a seat whose job or upload vanishes must learn why, and not be told to try again
+            try:
+                await self._discard(study)
+                await self._mailbox.delete(id, box)
+            finally:
+                box.emptying = False
 
     def start(self) -> None:
         """Finish the tidying that a crash has cut short."""

@@ -77,7 +77,7 @@ def test_without_a_terminal_join_shows_what_would_leave_and_sends_nothing(comman
         "give --yes",
     ):
         assert words in shown
-    assert "nothing has left" in command("study", "log", invitations["north"]).stdout
+    assert not journal_path(invitations["north"]).exists()
 
 
 def test_python_asks_if_told_to(invitations, monkeypatch):
@@ -132,13 +132,15 @@ def test_invitation_s_text_cannot_drive_the_terminal_or_pose_as_the_question(com
     assert ("\x1b" in shown, shown.splitlines().count("Guards")) == (False, 1)
 
 
-def test_status_and_log_say_who_is_waited_for_and_what_left(command, invitations, visit):
+def test_status_and_log_say_who_is_waited_for_and_what_left(command, invitations, tables, visit):
     assert "step 1 is still waiting for middle, south" in visit("north").stderr
     visit("south")
     status = command("study", "status", invitations["south"]).stdout.splitlines()
     assert status[0].endswith("in step 1, waiting for middle")
-    assert status[2:] == ["seat 2, middle: has not joined", "seat 3, south (you): has posted step 1"]
-    assert json.loads(command("study", "status", invitations["south"], "--json").stdout)["waiting_for"] == [2]
+    assert status[2:4] == ["seat 2, middle: has not joined", "seat 3, south (you): has posted step 1"]
+    as_json = json.loads(command("study", "status", invitations["south"], "--json").stdout)
+    assert (as_json["waiting_for"], status[4:]) == ([2], [f"the study's code: {as_json['code']}"])
+    assert as_json["code"] in command("study", "join", invitations["middle"], tables["middle"]).stderr
     runs = [visit(owner) for _ in range(8) for owner in SITES]
     assert [run.returncode for run in runs[-3:]] == [0] * 3
     assert command("study", "status", invitations["south"]).stdout.splitlines()[0].endswith("finished")

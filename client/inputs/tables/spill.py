@@ -23,10 +23,11 @@ def scratch_errors() -> Iterator[None]:
     except OSError as error:
         if error.errno is None:  # a decompressor's complaint about the input
             raise
-        raise StorageError(
-            f"cannot use a scratch file in {tempfile.gettempdir()}: {error.strerror}. "
-            "Free some space, or set TMPDIR to another folder"
-        ) from error
+        try:
+            failure = f"cannot use a scratch file in {tempfile.gettempdir()}: {error.strerror}"
+        except OSError:  # it looks for a folder that takes a few bytes
+            failure = "cannot make a scratch file: every temporary folder is full or cannot be written"
+        raise StorageError(f"{failure}. Free some space, or set TMPDIR to another folder") from error
 
 
 class Spill:

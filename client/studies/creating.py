@@ -11,12 +11,9 @@ from pydantic import ValidationError
 
 from orthofit.client.inputs.choices import check_combination
 from orthofit.client.inputs.tables import ModelSpec
-from orthofit.client.inputs.tables.formulas.formula import parse_terms, split_sides
-from orthofit.client.inputs.tables.formulas.roles import check_spec
-from orthofit.client.inputs.tables.names import LenientFinder
 from orthofit.client.remote.master import MasterClient
 from orthofit.client.runtime.arguments import check_choice
-from orthofit.client.stored.files import check_writable
+from orthofit.client.stored.files import check_writable, refusal_to_write
 from orthofit.client.stored.invitation import Invitation, StudyModel, check_owners
 from orthofit.client.stored.journal import journal_path
 from orthofit.common.errors import InputError, OrthofitError, warn
@@ -24,7 +21,7 @@ from orthofit.common.mailbox import token_hash
 from orthofit.common.records import describe
 
 from .columns.choice import InvitedModel
-from .rows.stateful import refuse_what_cannot_be_pooled
+from .model_check import check_model
 
 
 @dataclass(frozen=True)
@@ -47,10 +44,7 @@ def study_model(spec: ModelSpec, categorical: Sequence[str], owner_effects: bool
     """Check all that can be checked without a table, so that no owner is invited to a model that cannot be fitted."""
     kind: Literal["rows", "columns"] = "rows" if split.split == "rows" else "columns"
     check_combination(spec, kind)
-    check_spec(spec)
-    if spec.formula is not None and split.split == "rows":
-        products, _ = parse_terms(split_sides(spec.formula)[1], LenientFinder(), [])
-        refuse_what_cannot_be_pooled(factor for product in products for factor in product)
+    check_model(spec, kind == "rows", split.id)
     lists = {"features": list(spec.features), "drop": list(spec.drop), "categorical": list(categorical)}
     lists["cluster"] = list(spec.cluster)
     # By columns, what the checks let through of these asks for nothing, and the invitation has no place for them.
@@ -61,7 +55,7 @@ def study_model(spec: ModelSpec, categorical: Sequence[str], owner_effects: bool
         raise InputError(describe(error)) from None
     model.check(kind)
     if kind == "columns":
-        InvitedModel(model)  # it raises for a faulty formula
+        InvitedModel(model)  # it raises for terms that a study by columns cannot have
     return model
 
 
@@ -80,7 +74,7 @@ def invite(
     try:
         folder.mkdir(0o700, parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from error
+        raise refusal_to_write(f"cannot make the folder {folder}", error) from error
     for path in paths.values():
         check_writable(path)
         for taken in (each for each in (path, journal_path(path)) if each.exists()):

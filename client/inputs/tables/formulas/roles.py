@@ -1,5 +1,6 @@
 """Deciding from a ModelSpec which columns are the target, the weights, the offsets, the clusters and the terms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from orthofit.client.inputs.tables.names import NameFinder, quoted
@@ -63,6 +64,11 @@ def check_spec(spec: ModelSpec) -> None:
     if spec.features and (spec.drop or spec.formula is not None):
         raise InputError(f"give either --features or {'--drop' if spec.drop else '--formula'}, not both")
     if spec.target is None and (spec.formula is None or not split_sides(spec.formula)[0]):
+        if spec.formula and "~" in spec.formula and not spec.formula.lstrip().startswith("~"):
+            raise InputError(
+                f"cannot parse the formula {quoted(spec.formula)}: the brackets or quotes before its ~ do not match. "
+                "Put `back quotes` around unusual names"
+            )
         raise InputError('no target was given. Name it with --target, or in a formula such as "y ~ x"')
 
 
@@ -75,13 +81,8 @@ def assign_roles(table: Table, spec: ModelSpec, categorical: tuple[str, ...], na
     left, right = ("", "") if spec.formula is None else split_sides(spec.formula)
     target = find_target(spec, left, names)
     weights = None if spec.weights is None else names.find(spec.weights)
-    if weights is not None and weights == target.column:
-        raise InputError(f"column {quoted(weights)} cannot be both the target and the weights")
-
     offsets = [] if spec.offset is None else [Expression(spec.offset, names, lookup=True)]
     clusters = list(map(names.find, spec.cluster))
-    if len(set(clusters)) < len(clusters):
-        raise InputError(f"--cluster names {quoted(clusters[0])} twice")
 
     taken = {*target.columns, weights, *clusters, *(each.text for each in offsets), *map(names.find, spec.drop)}
     free = [name for name in table.names if name not in taken]
@@ -90,7 +91,7 @@ def assign_roles(table: Table, spec: ModelSpec, categorical: tuple[str, ...], na
     if spec.formula is not None:
         products, in_formula = parse_terms(right, names, others)
         intercept &= in_formula
-        products, offsets = _take_offsets(products, offsets)
+        products, offsets = take_offsets(products, offsets)
     else:
         chosen = list(dict.fromkeys(map(names.find, spec.features))) or others
         if len(chosen) > MAX_COLUMNS:
@@ -100,8 +101,7 @@ def assign_roles(table: Table, spec: ModelSpec, categorical: tuple[str, ...], na
             )
         products = [[Expression(name, names, lookup=True)] for name in chosen]
     refuse_target_as_feature(target, products)
-    if target.column is not None and any(each.column == target.column for each in offsets):
-        raise InputError(f"column {quoted(target.column)} cannot be both the target and the offset")
+    refuse_double_roles(target, weights, offsets, clusters)
 
     named = {match for name in expected_names(spec) for match in names.matches(name)}
     implied = {name for product in products for factor in product for name in factor.columns} - named
@@ -124,7 +124,7 @@ def assign_roles(table: Table, spec: ModelSpec, categorical: tuple[str, ...], na
     return roles
 
 
-def _take_offsets(
+def take_offsets(
     products: list[list[Expression]], given: list[Expression]
 ) -> tuple[list[list[Expression]], list[Expression]]:
     """Move a formula's offset() terms to the offsets that are `given` already."""
@@ -140,6 +140,17 @@ def _take_offsets(
 def refuse_target_as_feature(target: Expression, products: list[list[Expression]]) -> None:
     if any([(each.lookup, each.text) for each in product] == [(target.lookup, target.text)] for product in products):
         raise InputError(f"{quoted(target.text)} is the target, so it cannot be a feature too")
+
+
+def refuse_double_roles(
+    target: Expression, weights: str | None, offsets: Sequence[Expression], clusters: Sequence[str]
+) -> None:
+    if weights is not None and weights == target.column:
+        raise InputError(f"column {quoted(weights)} cannot be both the target and the weights")
+    if target.column is not None and any(each.column == target.column for each in offsets):
+        raise InputError(f"column {quoted(target.column)} cannot be both the target and the offset")
+    if len(set(clusters)) < len(clusters):
+        raise InputError(f"--cluster names {quoted(clusters[0])} twice")
 
 
 def find_target(spec: ModelSpec, left: str, names: NameFinder) -> Expression:

@@ -53,8 +53,18 @@ class Simulation:
                     job.accept(block, question, self.gradient(block, question.operand), False, 0.0)
             yield job
 
-    def run(self, plan: Plan, workers: int, delay: Callable[[int], float], tick: float = 0.02) -> tuple[Job, Scheduler]:
-        """Workers take `delay(worker)` seconds for an answer; infinity is a worker that hangs."""
+    def run(
+        self,
+        plan: Plan,
+        workers: int,
+        delay: Callable[[int], float],
+        tick: float = 0.02,
+        download: Callable[[int], float] = lambda worker: 0.0,
+    ) -> tuple[Job, Scheduler]:
+        """Workers take `delay(worker)` seconds for an answer; infinity is a worker that hangs.
+
+        A worker's first answer for a block takes `download(worker)` seconds more.
+        """
         scheduler, job, now = Scheduler(), Job("job", "data", self.layout, plan, 0.0), 0.0
         for worker in range(workers):
             scheduler.join(str(worker), str(worker), 2**60, set(), now)
@@ -62,17 +72,24 @@ class Simulation:
         scheduler.begin(job.id, self.dataset(), self.rule(plan), now)
         idle, next_tick = set(range(workers)), tick
         due: list[tuple[float, int, Task]] = []
+        fetched: set[tuple[int, int]] = set()
+
+        def start(worker: int, task: Task) -> None:
+            fetching = 0.0 if (worker, task.block) in fetched else download(worker)
+            fetched.add((worker, task.block))
+            heapq.heappush(due, (now + fetching + delay(worker), worker, task))
+
         while job.state == "running":
             woken = {int(name) for name in scheduler.take_instructions().wake}
             for worker in sorted(idle & woken):
                 if task := scheduler.orders(str(worker), now).task:
                     idle.remove(worker)
-                    heapq.heappush(due, (now + delay(worker), worker, task))
+                    start(worker, task)
             if due and due[0][0] <= next_tick:
                 now, worker, task = heapq.heappop(due)
                 scheduler.answer(str(worker), self.answer(task), now)
                 if following := scheduler.orders(str(worker), now).task:
-                    heapq.heappush(due, (now + delay(worker), worker, following))
+                    start(worker, following)
                 else:
                     idle.add(worker)
             else:

@@ -14,10 +14,13 @@ class TaskChooser:
     def choose(self, worker: KnownWorker, now: float) -> tuple[Job, BlockKey] | None:
         """Pick a worker's next task: the stalest block of the job that has waited longest.
 
+        Of equally stale blocks, the one that last had to skip a round goes first, so that all take turns at skipping.
+        If the same few always did, their stale gradients would repeat one error, and the job would need more rounds.
+
         A block that a prompt worker is already answering comes last. It is taken at all only if the job asks for
         replicas, or if this worker is slow, since answering is its only way to show that it has recovered.
         """
-        options: list[tuple[bool, float, int, int, Job, BlockKey]] = []
+        options: list[tuple[bool, float, int, int, int, Job, BlockKey]] = []
         for job in self._jobs.values():
             if job.rule is None or worker.id in job.declined:
                 continue
@@ -29,7 +32,8 @@ class TaskChooser:
                     continue
                 taken = self._is_being_answered(job, key)
                 if not (taken and job.plan.replicas == 1 and worker.state == "prompt"):
-                    options.append((taken, job.opened, job.heard[key[1]], len(options), job, key))
+                    heard, skipped = job.heard[key[1]], job.skipped[key[1]]
+                    options.append((taken, job.opened, heard, -skipped, len(options), job, key))
         return min(options)[-2:] if options else None
 
     def _adoptable(self, job: Job, worker: KnownWorker) -> list[BlockKey]:

@@ -84,6 +84,7 @@ class Job:
         blocks = self.layout.blocks
         self.history: deque[Round] = deque(maxlen=min(_HISTORY_ROUNDS, _HISTORY_MARKS // blocks))
         self.heard = [0] * blocks  # the newest round that each block has answered
+        self.skipped = [0] * blocks  # the newest round before that one that it never answered
         self._open_round(self.started)
 
     @property
@@ -123,6 +124,8 @@ class Job:
         assert self.rule is not None
         if question.round <= self.heard[block]:
             return "duplicate"
+        if question.round > self.heard[block] + 1:
+            self.skipped[block] = question.round - 1
         self.heard[block] = question.round
         if question.round < self.round:
             # A late answer still counts: it is exact for the point it was asked at.

@@ -17,11 +17,15 @@ from orthofit.server.methods.rules import Question
 BlockKey = tuple[str, int]  # data set, block
 
 _SHORTEST_PATIENCE = 0.1  # below this, lateness is the operating system's jitter
+_LAG = 1.4  # times the longest recent answer
 
 
 @dataclass
 class Assignment:
-    """The one task that a worker is busy with. If it `needs_fetch`, the worker has to download the block first."""
+    """The one task that a worker is busy with. If it `needs_fetch`, the worker has to download the block first.
+
+    It is `left_behind` once its job has given up waiting for it, before the usual patience ran out.
+    """
 
     job: str
     key: BlockKey
@@ -29,6 +33,7 @@ class Assignment:
     since: float
     needs_fetch: bool
     times: "AnswerTimes"
+    left_behind: bool = False
 
 
 @dataclass
@@ -36,12 +41,13 @@ class Lease:
     """A worker's right to a block of `size` bytes.
 
     It is a `backup` if it was granted because the block's other holders were slow. It counts as `fetched` once the
-    worker has answered for the block.
+    worker has answered for the block, and as `cheap` if the download took less time than an answer does.
     """
 
     size: int
     backup: bool
     fetched: bool = False
+    cheap: bool = False
 
 
 @dataclass(eq=False)
@@ -81,6 +87,18 @@ class AnswerTimes:
         """Whether the task has run for about as long as a typical one, so that its answer is likely to come soon."""
         typical = self._typical[task.needs_fetch]
         return typical / 2 <= now - task.since <= 2 * typical
+
+    def fetch_was_cheap(self, task: Assignment, now: float) -> bool:
+        """Whether a task that ends now, download included, took less than two typical answers without one."""
+        return now - task.since < 2 * self._typical[False]
+
+    def is_lagging(self, task: Assignment, now: float) -> bool:
+        """Whether the task has run clearly longer than any recent one. That alone does not make its worker slow.
+
+        The longest is the measure, so that a cluster whose downloads vary much is given more time.
+        """
+        longest = max(self._recent[task.needs_fetch], default=math.inf)
+        return now - task.since > max(_LAG * longest, _SHORTEST_PATIENCE)
 
     def patience(self, needs_fetch: bool) -> float:
         """The seconds to wait for an answer before its worker counts as slow.
@@ -156,6 +174,7 @@ class Leases:
         result names the data set of each backup that was made.
         """
         loads = {worker: sum(key[0] in demands for key in worker.leases) for worker in prompt}
+        shareable: list[BlockKey] = []
         backups, too_large = [], math.inf  # once no worker has room for a block, none is sought for as large a one
         self.unplaced = set()
         for dataset, demand in demands.items():
@@ -177,8 +196,31 @@ class Leases:
                     self.unplaced.add(key)
                 elif serving > demand.replicas + 1:
                     self._free_extra_copy(key, loads)
+                elif serving == 1 < len(holders) and demand.backups:
+                    shareable.append(key)
         self._even_out(demands, loads)
+        if not self.unplaced:
+            backups += [key[0] for key in shareable if self._share_backup(key, loads)]
         return backups
+
+    def _share_backup(self, key: BlockKey, loads: dict[KnownWorker, int]) -> bool:
+        """Lease a backup to a second, less busy worker, if its first download was cheap. Return whether it was leased.
+
+        A worker with one block more than the others leaves one out in every round. Alone, it can only alternate
+        between two. With a partner, three blocks take turns, which saves a job about one round in twenty. A slow
+        holder that has answered by now may only have stumbled, and is not worth a second download.
+        """
+        holders = self.holders[key]
+        holder = next(worker for worker in holders if worker in loads)
+        lease = holder.leases[key]
+        if not (lease.backup and lease.cheap) or any(worker.answered_late for worker in holders):
+            return False
+        partner = self._least_loaded(loads, key, lease.size)
+        if partner is None or not 0 < loads[partner] < loads[holder]:
+            return False
+        self.grant(partner, key, lease.size, backup=True)
+        loads[partner] += 1
+        return True
 
     @staticmethod
     def _least_loaded(loads: dict[KnownWorker, int], key: BlockKey, size: int) -> KnownWorker | None:

@@ -6,8 +6,9 @@ store. The routes, the tests and the experiments' simulated network all drive th
 
 A worker does one task at a time, and gets the same one again until it answers, so a repeated or
 lost message changes nothing. It is `prompt` until it keeps a job waiting for three typical answer
-times, then `slow`: it keeps its blocks, and prompt workers get copies. After a long silence it is
-`lost` and its blocks move, though it may come back. One wrong answer and it is `expelled`.
+times, or two rounds for a block's first answer. It is then `slow`: it keeps its blocks, and prompt
+workers get copies. After a long silence it is `lost` and its blocks move, though it may come back.
+One wrong answer and it is `expelled`.
 
 Whatever has gone wrong before, a job ends as long as one live worker can hold one block.
 """
@@ -212,8 +213,9 @@ class Scheduler:
 
     def _accept(self, worker: KnownWorker, task: Assignment, job: Job, answer: Answer, now: float) -> Outcome:
         worker.answers += 1
-        if lease := worker.leases.get(task.key):
-            lease.fetched = True
+        lease = worker.leases.get(task.key)
+        if lease and not lease.fetched:
+            lease.fetched, lease.cheap = True, task.times.fetch_was_cheap(task, now)
         rounds, opened = job.rounds, job.opened
         outcome = job.accept(answer.block, task.question, answer.value, bool(lease and lease.backup), now)
         self._record_progress(job, rounds, opened, now)
@@ -258,9 +260,29 @@ class Scheduler:
             self.rounds += 1
             self._pending.round_seconds.append(now - opened)
             self._wake_holders(job)
+            if job.state == "running" and job.plan.backups and not all(job.heard):
+                self._back_up_unheard_blocks(job, now)
         if job.state != "running":
             del self.jobs[job.id]
             self._pending.ended.append(job)
+
+    def _back_up_unheard_blocks(self, job: Job, now: float) -> None:
+        """Give up on the workers that have let two rounds close while they owe a block's first answer.
+
+        Until every block has answered, the rounds head for the optimum of the other blocks alone. Two rounds come
+        about as close to the true one as any number would, so the prompt workers lose nothing by fetching a copy.
+        This cannot wait for a tick: by then they have all begun the next round with their own blocks.
+        """
+        given_up = False
+        for worker in self.workers.values():
+            task = worker.task
+            if worker.state != "prompt" or not task or task.job != job.id or job.heard[task.key[1]]:
+                continue
+            if job.round - task.question.round >= 2 and task.times.is_lagging(task, now):
+                task.left_behind = given_up = True
+                worker.state = "slow"
+        if given_up:
+            self._place()
 
     def _wake_holders(self, job: Job) -> None:
         for block in range(job.layout.blocks):
@@ -302,7 +324,10 @@ class Scheduler:
             return
         if not worker.leases:
             worker.answered_late = False  # without a block, it could never show that it has recovered
-        overdue = now - task.since > task.times.patience(task.needs_fetch) if task else silence > QUIET_SECONDS
+        if task:
+            overdue = task.left_behind or now - task.since > task.times.patience(task.needs_fetch)
+        else:
+            overdue = silence > QUIET_SECONDS
         worker.state = "slow" if overdue or worker.answered_late else "prompt"
         if worker.state != before:
             # Whether other holders may take over this worker's task depends on its state.

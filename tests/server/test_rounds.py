@@ -87,6 +87,57 @@ def test_backups_beat_a_quorum_when_two_workers_are_always_slow(network):
     assert seconds(2, quorum=6, backups=False) > 4 * protected
 
 
+def run_with_slow_workers(network, slow, download):
+    """Eight workers that take 0.05 s an answer, but for the first `slow`. All times vary a little."""
+    job, _ = network.run(
+        Plan(quorum=6),
+        8,
+        lambda worker: (1.25 if worker < slow else 0.05) + network.rng.exponential(0.001),
+        download=lambda _: download * network.rng.uniform(0.8, 1.2),
+    )
+    assert job.state == "converged"
+    return job
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(2000, 10), (20_000, 10), (8000, 24), (8000, 80)])
+def test_two_slow_workers_of_eight_cost_under_a_fifth_more(rows, columns):
+    networks = [simulation(*problem(rows, columns), seed=seed)[0] for seed in range(7)]
+    healthy, slow = ([run_with_slow_workers(each, count, 0.01).ended for each in networks] for count in (0, 2))
+    assert np.median(slow) < 1.2 * np.median(healthy)
+
+
+@pytest.mark.parametrize(("download", "round"), [(0.0, 3), (0.03, 3), (0.12, 4)])
+def test_backups_answer_early_for_blocks_that_were_never_heard(network, download, round):
+    job = run_with_slow_workers(network, 2, download)
+    assert job.history[round - 1].marks[:2] == b"bb"
+
+
+@pytest.mark.parametrize(("download", "backups", "taking_turns"), [(0.01, 4, 6), (0.12, 2, 4)])
+def test_second_worker_shares_a_backup_only_if_its_download_is_cheap(network, download, backups, taking_turns):
+    job = run_with_slow_workers(network, 2, download)
+    left_out = {block for past in list(job.history)[8:14] for block, mark in enumerate(past.marks) if mark == ord(".")}
+    assert (job.backups, len(left_out)) == (backups, taking_turns)
+
+
+def test_blocks_of_one_worker_take_turns_at_skipping_a_round(network):
+    job, _ = network.run(Plan(quorum=6), 1, lambda _: 0.01)
+    four_rounds = list(job.history)[4:8]
+    assert [sum(past.marks[block] == ord(".") for past in four_rounds) for block in range(8)] == [1] * 8
+
+
+def test_downloads_that_are_long_and_uneven_bring_no_backups(network):
+    job, _ = network.run(Plan(quorum=6), 8, lambda _: 0.02, download=lambda worker: 0.6 + 0.1 * worker)
+    assert job.history[2].marks[6:] == b".."
+    assert (job.state, job.backups) == ("converged", 0)
+
+
+def test_worker_that_was_left_behind_is_prompt_again_once_it_answers(network):
+    first = iter([0.13])
+    job, scheduler = network.run(Plan(quorum=6), 8, lambda worker: 0.055 if worker else next(first, 0.055))
+    assert (job.state, job.backups) == ("converged", 1)
+    assert {worker.state for worker in scheduler.workers.values()} == {"prompt"}
+
+
 def test_timeout_names_the_block_that_never_came(network):
     job, _ = network.run(Plan(quorum=6, backups=False, timeout=10), 8, lambda worker: 0.05 if worker else math.inf)
     assert (job.state, job.missing()) == ("stopped", [0])

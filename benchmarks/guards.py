@@ -19,7 +19,7 @@ from orthofit.client.inputs.tables.formulas.stateful import STATEFUL
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.append(str(ROOT / "tests"))
-from support.guard_audit import LIMIT, SCORES, audit  # noqa: E402
+from support.guard_audit import LIMIT, audit  # noqa: E402
 from support.odd_models import odd_model  # noqa: E402
 from support.ordinary_models import ordinary_model, write_data_sets  # noqa: E402
 
@@ -29,8 +29,6 @@ _EXAMPLES = 5
 _EXCUSES = {
     "warned": "plain, and the row's own seat warned",
     "too small": "plain, and the row's own seat was too small to judge",
-    "plain Hessian": "plain, and the row shows only in a Hessian, which the guards check in free-form models alone",
-    "robust errors": "the row shows only in the sum for robust errors, which the guards do not check",
 }
 # The working tree's compiled kernels are not that release's.
 _EARLIER_MAIN = """
@@ -93,24 +91,30 @@ def finished_earlier(folder, studies):
 
 
 def refusals():
+    """The rules were tuned on the first batch, and not on the second."""
+    for first in (0, ORDINARY):
+        figure(f"seeds from {first}:")
+        refusals_among(range(first, first + ORDINARY))
+
+
+def refusals_among(seeds):
     with tempfile.TemporaryDirectory() as folder:
         tables = write_data_sets(ROOT.parent / "shared" / "data", Path(folder))
-        models = [ordinary_model(seed) for seed in range(ORDINARY)]
-        audits = [audit(tables[name], **model) for name, model in models]
-        refused = [seed for seed, found in enumerate(audits) if found.verdict != "passed"]
+        models = {seed: ordinary_model(seed) for seed in seeds}
+        audits = {seed: audit(tables[name], **model) for seed, (name, model) in models.items()}
+        refused = [seed for seed, found in audits.items() if found.verdict != "passed"]
         studies = [(tables[models[seed][0]], models[seed][1]) for seed in refused]
         earlier = finished_earlier(Path(folder) / "earlier", studies)
         new, real = [seed for seed, finished in zip(refused, earlier, strict=True) if finished], 0
         for seed in new:
             name, model = models[seed]
             highest = audit(tables[name], min_cell=0, **model).highest
-            highest.pop(SCORES, None)  # no guard looks at that sum, so it is no reason for a refusal
             real += max(highest.values()) > LIMIT
             figure(f"seed {seed}, {name}: {model}")
             figure(f"    {audits[seed].reason}")
             shown = (f"{leverage:.3f} in {where}" for where, leverage in highest.items())
             figure(f"    the highest leverage in a seat's others' pool would be {', '.join(shown)}")
-    passed = [found for found in audits if found.verdict == "passed"]
+    passed = [found for found in audits.values() if found.verdict == "passed"]
     by_data = Counter(models[seed][0] for seed in new)
     figure(f"{len(refused)} of {ORDINARY} ordinary models are refused, {len(new)} of them newly: {dict(by_data)}")
     figure(f"{real} of the newly refused would give some row a leverage over {LIMIT}")
@@ -118,7 +122,8 @@ def refusals():
     figure(
         f"those that pass with a leverage over {LIMIT}: {dict(Counter(k for each in passed for k in each.exposures))}"
     )
-    target("ordinary models that end in a fault", sum(found.verdict == "fault" for found in audits), at_most=0)
+    faults = sum(found.verdict == "fault" for found in audits.values())
+    target("ordinary models that end in a fault", faults, at_most=0)
     target("share of ordinary models that are newly refused", len(new) / ORDINARY, at_most=0.02)
 
 

@@ -29,13 +29,13 @@ def master(folder, workers=0):
         yield
 
 
-def study(folder, tables, flags):
-    """The first seat's result and its peak memory."""
+def study(folder, tables, flags, command=(COMMAND,)):
+    """The first seat's result and its peak memory. `command` has the words that run the owners' orthofit."""
     owners = [table.stem for table in tables]
-    create = [COMMAND, "study", "create", tempfile.mkdtemp(dir=folder), "--owners", ",".join(owners), *flags]
+    create = [*command, "study", "create", tempfile.mkdtemp(dir=folder), "--owners", ",".join(owners), *flags]
     invitations = subprocess.run(create, capture_output=True, text=True, check=True).stdout.splitlines()
     seats = [
-        subprocess.Popen([COMMAND, "study", "join", *seat, "--yes", "--json"], stdout=-1, stderr=subprocess.DEVNULL)
+        subprocess.Popen([*command, "study", "join", *seat, "--yes", "--json"], stdout=-1, stderr=subprocess.DEVNULL)
         for seat in zip(invitations, tables, strict=True)
     ]
     first, peak = output_and_peak(seats[0])

@@ -1,9 +1,12 @@
 """Studies by rows from cold, against pandas and statsmodels on the pooled CSV file. It needs 5 GB free in TMPDIR.
 
 A study's time runs from starting `study create` to the end of the last `study join`. The master is already running,
-with a state folder, so it syncs every message.
+with a state folder, so it syncs every message. The comparison with an earlier release needs the history that holds it.
 """
 
+import shutil
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -12,6 +15,26 @@ from harness import difference, figure, finish, in_turn, target, timed
 from seats import master, study
 
 ROWS = 1_000_000
+ROOT = Path(__file__).resolve().parents[1]
+BEFORE_THE_GUARDS = "f444aca"
+_MAIN = """
+import sys
+sys.path.insert(0, sys.argv.pop(1))
+from orthofit.cli import main
+assert main.__file__.startswith(sys.path[0])
+main.main()
+"""
+
+
+def earlier_command(folder):
+    """The words that run that release. It borrows today's compiled kernels, or it would lose time for lack of any."""
+    archive = subprocess.run(["git", "archive", BEFORE_THE_GUARDS], cwd=ROOT, stdout=subprocess.PIPE, check=True)
+    (folder / "orthofit").mkdir(parents=True)
+    subprocess.run(["tar", "x", "-C", folder / "orthofit"], input=archive.stdout, check=True)
+    for kernels in ROOT.glob("common/_kernels.*so"):
+        shutil.copy(kernels, folder / "orthofit" / "common")
+    subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    return [sys.executable, "-P", "-c", _MAIN, str(folder)]
 
 
 def pool(path, tables):
@@ -23,11 +46,17 @@ def pool(path, tables):
 
 
 def against_the_peer(folder, tables, pooled, family, most_time, most_sums):
-    contenders = {"study": lambda: study(folder, tables, model_flags(family)), "peer": lambda: peer(pooled, family)}
-    seconds, results = in_turn(contenders, 3)
+    command = earlier_command(folder / family)
+    contenders = {
+        "study": lambda: study(folder, tables, model_flags(family)),
+        "earlier": lambda: study(folder, tables, model_flags(family), command),
+        "peer": lambda: peer(pooled, family),
+    }
+    seconds, results = in_turn(contenders, 5)
     result, peak = results["study"]
     figure(f"{family}: three seats {seconds['study']:.1f} s, pandas and statsmodels {seconds['peer']:.1f} s")
     target(f"{family}: time / the peer's", seconds["study"] / seconds["peer"], at_most=most_time)
+    target(f"{family}: time / that of {BEFORE_THE_GUARDS}", seconds["study"] / seconds["earlier"], at_most=1.1)
     target(f"{family}: secure sums", result["rounds"], at_most=most_sums)
     target(f"{family}: difference from the peer", difference(numbers(result), results["peer"]), at_most=1e-9)
     return peak

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from orthofit.client import Model, OrthofitWarning, join_study
+from orthofit.client import Model, OrthofitError, OrthofitWarning, join_study
 from orthofit.client.remote.master import MasterClient
 from orthofit.common.mailbox import token_hash
 from support import rest
@@ -218,6 +218,21 @@ def test_study_of_version_3_goes_on_with_its_offset_and_clusters(cluster, tmp_pa
     for found in finish_study(FOLDER / "v3/study", cluster, tmp_path):
         assert_matches(found.coefficients, found.std_errors, expected, 1e-8)
         assert found.log_likelihood == pytest.approx(expected.llf, rel=1e-10)
+
+
+def test_study_of_version_4_goes_on_past_its_guards(cluster, tmp_path):
+    table = pd.concat([pd.read_csv(FOLDER / "v4/study" / name) for name in ("first.csv", "second.csv")])
+    expected = peer_fit(table, "visits ~ center(age) + I(age > 50) + ward", "poisson")
+    for found in finish_study(FOLDER / "v4/study", cluster, tmp_path):
+        assert_matches(found.coefficients, found.std_errors, expected, 1e-8)
+
+
+def test_earlier_invitation_says_what_it_cannot_check_though_no_screen_is_shown(cluster, tmp_path):
+    stored = FOLDER / "v3/study"
+    invitation = json.loads((stored / "first.invite").read_text()) | {"master": cluster, "study": "0" * 16}
+    (tmp_path / "first.invite").write_text(json.dumps(invitation))
+    with pytest.warns(OrthofitWarning, match="It CANNOT check"), pytest.raises(OrthofitError, match="study"):
+        JOIN(tmp_path / "first.invite", stored / "first.csv")  # the master has no such study
 
 
 @pytest.mark.processes

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from orthofit.client.inputs.tables.spill import scratch_errors
 from orthofit.client.runtime.threads import in_threads, spans
 from orthofit.common.blocks import Array, Indices
 from orthofit.common.errors import StorageError
@@ -46,7 +47,8 @@ class ScratchRows(MixedRows):
 
     def __init__(self, count: int, width: int) -> None:
         self.count, self.width = count, width
-        self._file = tempfile.TemporaryFile(prefix="orthofit-", buffering=0)  # noqa: SIM115
+        with scratch_errors():
+            self._file = tempfile.TemporaryFile(prefix="orthofit-", buffering=0)  # noqa: SIM115
         self._position = threading.Lock()
 
     def read(self, span: slice, out: Array | None = None) -> Array:

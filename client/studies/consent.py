@@ -17,6 +17,15 @@ from .rows.site import GuardedHello, Hello, MissingColumn, Site
 
 _FAMILIES = {"gaussian": "least squares", "binomial": "logistic regression", "poisson": "Poisson regression"}
 _GUARDS_OFF = "You have turned your guards off. Unless another owner has not, a rare category can give a record away."
+EARLIER_INVITATION = {
+    "rows": "THIS INVITATION IS FROM AN EARLIER RELEASE. Your seat checks its own rows, the model's cut-offs on those "
+    "rows, and the first owner's decisions. It CANNOT check, before your sums leave, that the other owners have "
+    "enough rows to hide your rare categories or, if you have very few rows, to hide those. Each owner checks that "
+    "only on what it has already received. For the full guards, ask for a new study.",
+    "columns": "THIS INVITATION IS FROM AN EARLIER RELEASE. Your seat checks its own columns. It CANNOT show you the "
+    "other owners' terms, and they may run a release that does not check whether one row stands out in them. For the "
+    "full guards, ask for a new study.",
+}
 
 
 def _section(title: str, *lines: str) -> Iterator[str]:
@@ -102,10 +111,7 @@ def _guards(invitation: Invitation, site: Site) -> Iterator[str]:
         f"column has fewer than {min_cell} rows but not none, or there are fewer than {ROWS_PER_COEFFICIENT} rows for "
         "each coefficient."
         if invitation.guards_at_sender
-        else "THIS INVITATION IS FROM AN EARLIER RELEASE. Your seat checks its own rows, the model's cut-offs on those "
-        "rows, and the first owner's decisions. It CANNOT check, before your sums leave, that the other owners have "
-        "enough rows to hide your rare categories or, if you have very few rows, to hide those. Each owner checks that "
-        "only on what it has already received. For the full guards, ask for a new study."
+        else EARLIER_INVITATION["rows"]
     )
     if verdict.too_small:
         yield "You have too few rows to tell whether one of them stands out. The other owners' rows have to hide them."
@@ -169,9 +175,7 @@ def _by_columns(invitation: Invitation, site: ColumnSite) -> Iterator[str]:
         if hello.min_cell
         else _GUARDS_OFF,
         "Once the rows are matched, you are shown the other owners' columns and asked again, before your part leaves.",
-        "THIS INVITATION IS FROM AN EARLIER RELEASE. Your seat checks its own columns. It CANNOT show you the other "
-        "owners' terms, and they may run a release that does not check whether one row stands out in them. For the "
-        "full guards, ask for a new study." * (not invitation.guards_at_sender),
+        EARLIER_INVITATION["columns"] * (not invitation.guards_at_sender),
     )
 
 

@@ -164,6 +164,8 @@ class Participant(AbstractContextManager["Participant"]):
         if self._journal.seat is None:
             screen = consent.question(self.invitation, self._site)
             confirm(ask, screen, "Join?", "you have not joined, and nothing has been sent.")
+            if ask is agreed_already and self._min_cell and not self.invitation.guards_at_sender:  # it shows no screen
+                self._notify(consent.EARLIER_INVITATION[self.invitation.split])
 
     def run(self, progress: Progress = silent, tell: Callable[[str], None] = lambda news: None) -> Result:
         """Go on until the study ends. Calling this is the owner's consent. `tell` takes news that is no warning."""

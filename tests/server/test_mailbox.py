@@ -68,7 +68,7 @@ def test_owners_client_runs_a_study_to_its_end(shared):
         status = first.status()
         assert (status.state, status.step, status.posted, status.bytes) == ("finished", 2, [2, 2], len(large) + 6)
         second.delete()
-        with pytest.raises(NotFoundError, match=r"no study client\. It was deleted, or the master was restarted"):
+        with pytest.raises(NotFoundError, match=r"no study client\. It was deleted on .* after it had finished"):
             first.status()
 
 

@@ -21,6 +21,7 @@ def classified(formula, **options):
         "I((x - 50) / 10) + I(-z)",
         "I(x > 5):z + I(g in [1, 2]) + I(40 < z <= 60)",
         "I((x > 5) & ~(g == 'a')) + I(x * z)",
+        "poly(x, 2) * g + I(z > 5):z:g",
         "x + I(x**2) + I(center(x)**3) + poly(z, 6)",
         "bs(x, knots=[1], lower_bound=0, upper_bound=9) + z + I(z > 3):z",
     ],
@@ -44,8 +45,7 @@ def test_ordinary_terms_are_plain(terms):
         "I(x * 1e-06 * 1e-06)",
         "C(x * (z == 50))",
         "C(floor(x))",
-        "poly(x, 2):g",
-        "I(x > 5):x:z",
+        "poly(x, 4):g",
         "I(x ** 3):I(x ** 2)",
     ],
 )
@@ -54,10 +54,11 @@ def test_anything_else_is_free_form_as_a_term_or_as_the_target(term):
     assert ":" in term or classified(f"{term} ~ 1").free_form == [term]
 
 
-def test_weights_are_free_form_and_so_is_an_offset_that_acts_as_one():
+def test_weights_are_free_form_and_so_is_an_offset_that_could_be_aimed_as_one():
     assert classified("y ~ x", weights="z").free_form == ["--weights z"]
-    assert classified("y ~ x", offset="z").plain
-    assert classified("y ~ x", offset="z", family="poisson").free_form == ["--offset z"]
+    assert classified("y ~ x + offset(9 * z)").plain
+    assert classified("y ~ x + offset(log(z))", offset="g", family="poisson").plain
+    assert classified("y ~ x + offset(9 * z)", family="poisson").free_form == ["offset(9 * z)"]
 
 
 def test_cuts_are_found_wherever_they_stand():

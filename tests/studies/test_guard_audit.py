@@ -41,7 +41,7 @@ def test_audit_names_the_row_and_those_who_could_see_it():
     ("formula", "usual", "rows", "weight"),
     [
         ("y ~ dose", 1.0, [5], 1.5),  # the sum of the weights, less the number of rows
-        ("y ~ dose", PEOPLE.w / 100 + 1, [5], 4),
+        ("y ~ dose", PEOPLE.w / 100 + 1, [5], 50),
         ("y ~ center(dose)", 1.0, [5], 0),  # the sum for the centre, less the weighted one
         ("y ~ center(dose)", 1.0, [5, 6], 0),
     ],
@@ -50,6 +50,12 @@ def test_unusual_weight_is_refused(formula, usual, rows, weight):
     sites = with_values(rows, PEOPLE.assign(w=usual), w=weight)
     assert "leak" in audit(sites, formula=formula, weights="w", min_cell=0).exposures
     assert "one of its rows stands out" in audit(sites, formula=formula, weights="w").reason
+
+
+def test_weight_that_could_only_be_guessed_from_the_sum_draws_a_warning():
+    usual = PEOPLE.assign(w=PEOPLE.w / 100 + 1)
+    found = [audit(with_values([5], usual, w=weight), formula="y ~ dose", weights="w") for weight in (1.02, 4)]
+    assert [(each.verdict, each.warned) for each in found] == [("passed", False), ("passed", True)]
 
 
 def test_weights_that_differ_in_two_rows_are_refused():

@@ -189,11 +189,11 @@ def test_owner_may_leave_once_its_part_is_uploaded_and_come_back_for_the_result(
     with pytest.warns(UserWarning, match="needs workers, and none has joined"):
         invitations, paths = invite(site, tmp_path, tables, "y"), write_sites(tmp_path, tables)
     seats = [start_seat(invitations[owner], paths[owner]) for owner in tables]
-    until(lambda: site.get("/v1/studies")[0]["posted"] == [4, 4, 4])
+    until(lambda: site.get("/v1/studies")[0]["posted"] == [5, 5, 5])
     seats[0].kill()
     assert "your part is uploaded" in ended(seats[0]).stderr
     site.workers(1)
-    until(lambda: site.get("/v1/studies")[0]["posted"] == [4, 5, 5])  # the workers have solved it meanwhile
+    until(lambda: site.get("/v1/studies")[0]["posted"] == [5, 6, 6])  # the workers have solved it meanwhile
     with Proxy(site.port) as proxy:
         invitations["bank"].write_text(invitations["bank"].read_text().replace(site.url, proxy.url))
         back = join(invitations["bank"], paths["bank"])
@@ -249,5 +249,6 @@ def test_master_receives_no_identifier_name_or_row_and_seats_nothing_of_the_unma
     assert not np.isin(other.view("<u8"), eight_bytes(b"".join(received))).any()
     assert not re.search(rb"[: ]%d[,}]" % len(other), b"".join(received))
     assert set(opened[1]["hello"]) == {"min_cell", "columns", "has", "holds_target", "target"}
-    assert (opened[2], opened[3]["rows"]) == ({}, len(common))
-    assert opened[3]["digest"] == hashlib.sha256(common.tobytes()).digest()
+    assert (opened[2], opened[4]["rows"]) == ({}, len(common))
+    assert opened[3] == {"terms": {"daily_dose": 1, "ward_name": 2}}
+    assert opened[4]["digest"] == hashlib.sha256(common.tobytes()).digest()

@@ -80,7 +80,7 @@ def test_hospitals_rehearsed_match_statsmodels(shared_data, tmp_path, family, ef
         assert_result(result, smf.ols(formula, pooled_hospitals(tables)).fit(cov_type=errors), 1e-9)
     else:
         assert_result(result, smf.logit(formula, pooled_hospitals(tables)).fit(cov_type=errors, disp=0), 1e-7)
-    assert result["rounds"] <= (6 if family == "gaussian" else 15)
+    assert result["rounds"] <= (6 if family == "gaussian" else 15) + 1  # thin cells take a second sum of clipped counts
 
 
 def test_trial_with_a_site_of_three_rows_and_no_event_gives_the_pooled_fit(shared_data, working_site, tmp_path):
@@ -136,12 +136,12 @@ def test_master_receives_no_name_level_or_sum_and_colluders_read_only_the_sum_of
         return (total % 256**size).to_bytes(size, "little")
 
     def rows_counted(seats, holders):
-        return integers.unpack(unpadded(seats, holders, 2), integers.COUNT_BYTES, len(seats))[:3]
+        return integers.unpack(unpadded(seats, holders, 3), integers.COUNT_BYTES, len(seats))[:3]
 
     assert rows_counted([1], holders=[2, 3, 4]) == [150] * 3
     assert rows_counted([1, 2], holders=[3, 4]) == [300] * 3
     sums = [step for step, seat in bodies if seat == 1 and bodies[step, 1]["padded"]]
-    assert len(sums) == 4
+    assert len(sums) == 5
     for step, seat in ((step, seat) for step in sums for seat in (1, 2)):
         true, best_guess = unpadded([seat], {1, 2, 3, 4} - {seat}, step), unpadded([seat], [3, 4], step)
         bits = np.unpackbits(np.frombuffer(true, np.uint8) ^ np.frombuffer(best_guess, np.uint8))
@@ -169,11 +169,8 @@ def test_rare_level_is_refused_by_every_seat_before_any_cross_product_leaves(wor
     invitations = create_study(tmp_path, list(sites), "y", **working_site.access)
     for run in join_all(invitations, write_sites(tmp_path, sites)):
         assert (run.returncode, run.stdout) == (2, "")
-        assert (
-            'a ended the study: among the other owners, fewer than 3 rows stand apart from the rest in "ward"'
-            in run.stderr
-        )
-    assert max(working_site.get(f"/v1/studies/{Invitation.load(invitations['a']).study}")["posted"]) == 3
+        assert 'fewer than 3 rows stand apart from the rest in "ward"' in run.stderr
+    assert max(working_site.get(f"/v1/studies/{Invitation.load(invitations['a']).study}")["posted"]) == 4
     assert "cross-products" not in orthofit("study", "log", invitations["c"]).stdout
 
 
@@ -216,7 +213,7 @@ def test_seats_and_master_killed_at_every_step_reach_the_same_result_with_no_pad
         runs.append(pool.submit(keep_joining, 2, "b"))
         result = common_result([run.result() for run in runs])
     assert_result(result, smf.ols(EXPECTED.model.formula, PEOPLE).fit(cov_type="HC1"), 1e-10)
-    assert deaths == {(step, seat) for step in range(1, 10) for seat in (1, 2)}
+    assert deaths == {(step, seat) for step in range(1, 9) for seat in (1, 2)}
     assert {len(bodies) for bodies in posted(proxy).values()} == {1}
 
 

@@ -45,6 +45,12 @@ def _with_constant(columns, weights):
     return np.column_stack([np.ones(len(columns)), columns - middle]) * np.sqrt(weights)[:, None]
 
 
+def _shares(values, counted):
+    """Each row's share in a plain sum of values, less their median. Without a sum of squares there is no leverage."""
+    distances = abs(values - np.median(values[counted])) * counted if counted.any() else 0 * values
+    return distances / (distances.sum() or 1)
+
+
 @dataclass(frozen=True)
 class Exposure:
     """A row of the seat `owner` stands out in what the seat `recipient` received. `row` counts its complete rows."""
@@ -58,8 +64,7 @@ class Exposure:
 
 @dataclass
 class Audit:
-    """`verdict` is "refused", "fault" or "passed". `exposures` are by excuse: "warned", "too small", or else
-    "plain Hessian" and "robust errors" for rows that show in no other sum, and "leak" for those with no excuse.
+    """`verdict` is "refused", "fault" or "passed". `exposures` are by excuse: "warned", "too small" or "leak".
     `highest` has the highest leverage in each kind of sum, and `uses` the model's operators and functions.
     """
 
@@ -182,15 +187,14 @@ class _Recipient:
         sums = [float(integers.to_exact(entry)) for entry in summed.others[:1] + summed.others[1::2]]
         columns = np.column_stack([np.ones(len(self.table)), self.table])
         _assert_received(sums, self.weights @ columns, "the columns' sums", self.weights @ abs(columns))
-        # With the number of rows, the sum of the weights is a cross-product of [1 w].
-        yield "the sum of the weights", leverages(_with_constant(self.weights[:, None], 1.0 * (self.weights > 0)))
+        yield "the sum of the weights", _shares(self.weights, self.weights > 0)
         if self.family != "gaussian" and self.intercept:
             self.start = FAMILIES[self.family].link(self.centres[-1])
 
     def _log_weights(self, summed):
         logs = np.log(np.where(self.weights > 0, self.weights, 1))
         _assert_received(float(integers.to_exact(summed.others[0])), logs.sum(), "log(weights)", abs(logs).sum())
-        yield "the sum of the weights' logarithms", leverages(_with_constant(logs[:, None], 1.0 * (self.weights > 0)))
+        yield "the sum of the weights' logarithms", _shares(logs, self.weights > 0)
 
     def _gram(self, summed):
         """Later sums of this kind are of the same columns, whitened."""
@@ -314,17 +318,15 @@ def audit(tables, **options):
             exposures += [Exposure(where, recipient, *rows[at], float(values[at])) for at in high]
             found.highest[where] = values.max(initial=found.highest.get(where, 0))
     for exposure in exposures:
-        excuse = _excuse(exposure, found.plain, warned[exposure.owner], recordings[exposure.owner])
+        excuse = _excuse(found.plain, warned[exposure.owner], recordings[exposure.owner])
         found.exposures.setdefault(excuse, []).append(exposure)
     return found
 
 
-def _excuse(exposure, plain, warned, owner):
+def _excuse(plain, warned, owner):
     coefficients = len(owner.design.names) + owner.design.intercept
     if plain and warned:
         return "warned"
     if plain and np.count_nonzero(owner.weights) < max(20, 5 * coefficients):
         return "too small"
-    if exposure.where == SCORES:
-        return "robust errors"
-    return "plain Hessian" if plain and exposure.where == HESSIAN else "leak"
+    return "leak"

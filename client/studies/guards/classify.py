@@ -7,10 +7,11 @@ it is built only from these pieces, and *free-form* otherwise:
     a column, or its C(), log, log(1 + x) or sqrt
     such a number centred or scaled, by center() and the like or by constants, as in (age - 50) / 10
     a column's comparison with a constant, and `and`, `or` and `not` of those
-    a product of these, with one number for each column
-    on one column alone: products up to the third power, poly() and bs()
+    a product of these, of up to the third degree in each column
+    poly() and bs(), and up to the third degree their products with terms of other columns
 
-Weights are free-form. So is an offset in a logistic or Poisson model, where it acts as a weight.
+Weights are free-form. In a logistic or Poisson model an offset acts as a weight, and is plain only if it is a column
+or its log or sqrt, with no constant by which to aim it.
 """
 
 from collections import Counter
@@ -87,6 +88,7 @@ class Curve:
 class Classification:
     """`cuts` are by column. `measures` are the numbers that must not be the same in nearly all rows, each with its
     term's name. `free` has the expressions that are not plain, and `free_form` names all that is not, for people.
+    `free_columns` are those that the free-form terms read. With `free_weights`, something free-form weighs the rows.
     """
 
     cuts: dict[str, list[Part]]
@@ -95,6 +97,8 @@ class Classification:
     curves: list[Curve]
     free: list[Expression]
     free_form: list[str]
+    free_columns: set[str]
+    free_weights: bool
 
     @property
     def plain(self) -> bool:
@@ -106,13 +110,16 @@ def classify(roles: Roles, with_target: bool = True) -> Classification:
     cuts: dict[str, dict[Part, str]] = {}
     functions: dict[str, list[tuple[str, list[Atom]]]] = {}
     crossings, measures, free, free_form = [], dict[Part, str](), [], []
+    free_columns, free_weights = set[str](), roles.weights is not None
     for term in terms:
         name, by_factor = ":".join(factor.text for factor in term), [_factor_atoms(factor) for factor in term]
         atoms = [atom for each in by_factor for atom in each or ()]
-        weighs = term[0] in roles.offsets and roles.family != "gaussian"
+        weighs = term[0] in roles.offsets and roles.family != "gaussian" and not _smooth(term[0].part)
         if weighs or None in by_factor or not _is_plain_product(atoms, term):
+            free_columns.update(column for factor in term for column in factor.columns)
+            free_weights |= weighs
             free += [factor for factor, each in zip(term, by_factor, strict=True) if each is None]
-            free_form.append(f"--offset {name}" if term[0] in roles.offsets and term[0].lookup else name)
+            free_form.append(name)
         own_cuts = tuple(dict.fromkeys(cut for factor in term for cut in find_cuts(factor.part)))
         for cut in own_cuts:
             for column in cut.columns:
@@ -134,6 +141,8 @@ def classify(roles: Roles, with_target: bool = True) -> Classification:
         curves=[curve for column, each in functions.items() if (curve := _curve(column, each))],
         free=list(dict.fromkeys(free)),
         free_form=free_form + [f"--weights {roles.weights}"] * (roles.weights is not None),
+        free_columns=free_columns,
+        free_weights=free_weights,
     )
 
 
@@ -244,14 +253,14 @@ def _factor_atoms(factor: Expression) -> list[Atom] | None:
 
 
 def _is_plain_product(atoms: list[Atom], term: Sequence[Expression]) -> bool:
-    """A curve within the groups of another column could isolate a row where neither's own check would look."""
-    numbers = Counter(atom.column for atom in atoms if atom.kind in ("number", "spline"))
-    has_spline = any(atom.kind == "spline" for atom in atoms)
-    if len({atom.column for atom in atoms}) > 1:
-        return not has_spline and all(numbers[atom.column] <= (atom.kind == "number") for atom in atoms)
-    if has_spline or any(factor.width for factor in term):
-        return len(term) == 1
-    return numbers.total() <= _HIGHEST_POWER and len(atoms) <= _MOST_ATOMS
+    if len(term) == 1 and term[0].width:
+        return True
+    by_column = [[atom for atom in atoms if atom.column == column] for column in {atom.column for atom in atoms}]
+    return all(
+        sum(map(_degree, each)) <= _HIGHEST_POWER
+        and len(each) <= (1 if any(atom.kind == "spline" for atom in each) else _MOST_ATOMS)
+        for each in by_column
+    )
 
 
 def _curve(column: str, functions: list[tuple[str, list[Atom]]]) -> Curve | None:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Literal
 
 import numpy as np
@@ -19,8 +19,8 @@ from orthofit.common.blocks import Array, Indices
 from orthofit.common.errors import InputError
 
 from .cells import counted_rows, evaluate, find_two_valued, is_number
-from .classify import Atom, Curve, learning_calls
-from .leverage import Standing, find_standing, with_constant
+from .classify import Atom, Classification, Curve, learning_calls
+from .leverage import MOST_LEVERAGE, Standing, find_standing, with_constant
 
 FEWEST_ROWS_TO_JUDGE = 20
 ROWS_TO_JUDGE_A_COEFFICIENT = 5
@@ -28,6 +28,7 @@ TOO_LARGE = "the values are too large for float64 arithmetic. Scale them down."
 
 Columns = Callable[[ValueChunk], Array]  # with a row for each of them
 Weights = Callable[[ValueChunk], Array | None]
+Rare = Callable[[], list[tuple[list[Factor], Indices]]]  # gives terms, each with the rows in its rare levels
 
 # A seat's rows in one curve: they also hide other seats' rows, hide each other, need others to hide them, or stand out.
 Cover = Literal["covers", "passes", "needs cover", "fails"]
@@ -116,61 +117,87 @@ class Review:
             raise InputError(TOO_LARGE) from None
         return standing, [*names, *[offsets] * bool(offsets and not merged), ""]
 
-    def in_design(self) -> Outliers | None:
-        """The rows that stand out in √w·[1 X y]. A Poisson model's offset multiplies the weights by its exponential."""
-        standing, names = self._design(self._weights)
-        if len(standing.rows):
-            weighed = self._roles.weights and standing.rows[0] not in self._design(self._counted)[0].rows
-            return Outliers(self._roles.weights or "" if weighed else self._cause(standing, names), standing.rows)
-        if self._roles.family != "poisson" or not self._offsets:
-            return None
+    def _exposed(self) -> Weights:
+        """The rows' weights in a Poisson fit with no features: an offset multiplies them by its exponential."""
         highest = max((self._offset(chunk).max() for chunk in self._rows.complete_chunks(1)), default=0.0)
 
         def exposed(chunk: ValueChunk) -> Array:
             weights = self._weights(chunk)
             return np.asarray(np.exp(self._offset(chunk) - highest) * (1 if weights is None else weights))
 
-        standing, names = self._design(exposed)
-        return Outliers(names[-2], standing.rows) if len(standing.rows) else None
+        return exposed
+
+    @property
+    def _has_exposure(self) -> bool:
+        return self._roles.family == "poisson" and bool(self._offsets)
+
+    @cached_property
+    def is_small(self) -> bool:
+        rows = sum(np.count_nonzero(counted_rows(each, self._roles.weights)) for each in self._rows.complete_chunks(1))
+        intercept = self._roles.intercept
+        return is_small(int(rows), intercept + sum(map(term_width, code_terms(self._products, intercept))))
+
+    def in_design(self, rare: Rare = list) -> Outliers | None:
+        """The rows that stand out in √w·[1 X y], less those that do so only by being in one of the `rare` levels."""
+        for weights in [self._weights, *([self._exposed()] if self._has_exposure else [])]:
+            standing, names = self._design(weights)
+            if not len(standing.rows):
+                continue
+            explaining = [(term, rows) for term, rows in rare() if np.isin(standing.rows, rows).any()]
+            left = ~np.isin(standing.rows, [row for _, rows in explaining for row in rows])
+            if explaining:
+                left |= np.isin(standing.rows, self._design(weights, [term for term, _ in explaining])[0].rows)
+            if left.any():
+                rows, cause = standing.rows[left], names[standing.causes[left][0]]
+                if weights != self._weights:
+                    return Outliers(names[-2], rows)
+                if self._roles.weights and rows[0] not in self._design(self._counted)[0].rows:
+                    return Outliers(self._roles.weights, rows)
+                # If it is the constant that weighs most, as for a single row, the last term stands in.
+                return Outliers(next(filter(None, [cause, *reversed(names)]), self._roles.target.text), rows)
+        return None
+
+    def in_exposure(self) -> Outliers | None:
+        """The row that a Poisson model's offset gives nearly all the weight."""
+        if not self._has_exposure:
+            return None
+        rows = self._standing(lambda chunk: np.empty((0, len(chunk.row_numbers))), 1, self._exposed()).rows
+        return Outliers(self._offsets[0][0].expression.text, rows) if len(rows) else None
 
     def in_weights(self) -> Outliers | None:
-        """The rows whose weight stands out. The sums of the weights and of their logarithms would show it."""
+        """The row whose weight is most of how the weights, or their logarithms, differ from their median.
+
+        Only their plain sums leave, and not their squares. So this is a share in distances, and no leverage.
+        """
         if (name := self._roles.weights) is None:
             return None
+        chunks = [np.stack([each.row_numbers, np.asarray(each.values[name])]) for each in self._rows.complete_chunks(1)]
+        numbers, weights = (counted := np.hstack(chunks))[:, counted[1] > 0]
+        for values in (weights, np.log(weights)) if len(weights) else ():
+            distances = abs(values - np.median(values))
+            if distances.max() > MOST_LEVERAGE * distances.sum():
+                return Outliers(name, numbers[[distances.argmax()]].astype(np.int64))
+        return None
 
-        def weights(chunk: ValueChunk) -> Array:
-            return np.asarray(chunk.values[name])[None]
-
-        def logarithms(chunk: ValueChunk) -> Array:
-            return np.log(np.where(weights(chunk) > 0, weights(chunk), 1))
-
-        rows = np.union1d(*(self._standing(each, 1, self._counted).rows for each in (weights, logarithms)))
+    def heavy_weights(self) -> Outliers | None:
+        """The row whose weight stands out in [1 w]. Someone who knows the usual weight could guess it from the sum."""
+        if (name := self._roles.weights) is None:
+            return None
+        rows = self._standing(lambda chunk: np.asarray(chunk.values[name])[None], 1, self._counted).rows
         return Outliers(name, rows) if len(rows) else None
 
-    def _cause(self, standing: Standing, names: list[str]) -> str:
-        """If it is the constant that weighs most, as for a single row, the last term stands in."""
-        return next(filter(None, [names[standing.causes[0]], *reversed(names)]), self._roles.target.text)
+    def rare_levels(self, model: Classification, min_cell: int) -> Rare:
+        """The terms whose levels the cells guard over all seats, each with this seat's rows in levels that are rare.
 
-    def in_plain_design(self, min_cell: int) -> Outliers | Literal["too small"] | None:
-        """The same for a plain model, less the rows that stand out only by being in a level that is rare here.
-
-        The cells guard such a level over all seats.
+        A free-form term that reads such a level could cancel it in all rows but one, and free-form weights could leave
+        it one row. Then the cells are not enough, and the term is left out here.
         """
-        standing, names = self._design(self._weights)
-        intercept = self._roles.intercept
-        if is_small(standing.count, intercept + sum(map(term_width, code_terms(self._products, intercept)))):
-            return "too small" if standing.count else None
-        if not len(standing.rows):
-            return None
-        rare = [(each, self._rare_rows(each, min_cell)) for each in (*self._products, *self._target)]
-        rare = [(product, rows) for product, rows in rare if np.isin(standing.rows, rows).any()]
-        unexplained = ~np.isin(standing.rows, [row for _, rows in rare for row in rows])
-        if rare:
-            unexplained |= np.isin(standing.rows, self._design(self._weights, [product for product, _ in rare])[0].rows)
-        if not unexplained.any():
-            return None
-        causes, rows = standing.causes[unexplained], standing.rows[unexplained]
-        return Outliers(self._cause(Standing(standing.count, standing.width, False, rows, causes), names), rows)
+        guarded = [
+            term
+            for term in (*self._products, *self._target)
+            if not model.free_weights and all(model.free_columns.isdisjoint(each.expression.columns) for each in term)
+        ]
+        return cache(lambda: [(term, self._rare_rows(term, min_cell)) for term in guarded])
 
     def _rare_rows(self, product: list[Factor], min_cell: int) -> Indices:
         """If all of a term's factors are categories or yes-no codes: the rows in its cells of fewer than `min_cell`."""
@@ -212,7 +239,7 @@ class Review:
             standard = (evaluate(call.argument, chunk.values) - middle) / reach
             plain = np.asarray(np.polynomial.chebyshev.chebvander(standard, degree).T, np.float64)
             weights = self._weights(chunk)
-            return plain[1:] if weights is None else np.vstack([plain[1:], plain * weights])
+            return plain[1:] if weights is None else np.vstack([plain[1:], plain * np.sqrt(weights)])
 
         with suppress(OverflowError), np.errstate(all="ignore"):  # a value that is not finite is reported by row later
             if len(rows := self._standing(powers, 2 * degree + 1, _unweighted).rows):

@@ -84,6 +84,15 @@ def curve_outlier(outliers: Outliers, label: str) -> Refusal:
     )
 
 
+def offset_outlier(outliers: Outliers, label: str) -> Refusal:
+    return Refusal(
+        f"one of its rows stands out in {quoted(outliers.term)}, so the sums could give that record away. An offset "
+        "weighs the rows, and this one gives that row nearly all the weight. Check that it is a logarithm, or leave "
+        "such rows out, in a new study.",
+        f"(Here that is {_rows(outliers, label)}.)",
+    )
+
+
 def uncovered_curve(term: str) -> Refusal:
     return Refusal(
         f"some owner has too few rows to hide one in {quoted(term)}, and fewer than two others have enough to hide it "
@@ -106,4 +115,13 @@ def plain_outlier(outliers: Outliers, label: str) -> str:
         f"{_rows(outliers, label)} {verb} out from your other rows in {quoted(outliers.term)}, alone or with other "
         "terms. Unless other owners have such rows too, the sums can give that person's values away. If you do not "
         "want that, correct or remove the row before you join."
+    )
+
+
+def weighted_outlier(outliers: Outliers, label: str) -> str:
+    verb = "stand" if len(outliers.rows) > 1 else "stands"
+    return (
+        f"{_rows(outliers, label)} {verb} out from your other rows in {outliers.term}, which could not be known "
+        "before the fit. Unless other owners have such rows too, the sums that your seat sends can give that "
+        "person's values away."
     )

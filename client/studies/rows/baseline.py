@@ -31,8 +31,8 @@ def _own_sums(rows: WhitenedRows, family: Family, constant: float, sentry: Sentr
         with np.errstate(all="ignore"):
             return panel.positions, np.sqrt(panel.weights * family.variance(constant + panel.offset))[None]
 
-    if sentry.watches_weights and rows.offsets is not None:
-        sentry.before_weighted_sum(lambda: map(weighted, rows))
+    if rows.offsets is not None:
+        sentry.before_null_model(lambda: map(weighted, rows))
 
     def sums(panel: Panel) -> Array:
         y, weights = panel.target, panel.weights

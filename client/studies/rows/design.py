@@ -116,9 +116,13 @@ class DesignBuilder:
         factors, coefficients = self._make_factors()
         (height, used, weighted), missing, own_rows = yield from self._pool_counts(factors, coefficients)
 
+        warned = bool(site.verdict.warning)
+
         def warn_once(warning: str) -> None:
-            if not site.verdict.warning:
+            nonlocal warned
+            if not warned:
                 notify(warning)
+            warned = True
 
         own_min_cell = self._min_cell * bool(checks_own_rows and site.hello.min_cell)
         sentry = Sentry(SiteModel(rows, roles, kind, factors, label), own_min_cell, warn_once)

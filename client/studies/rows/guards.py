@@ -1,7 +1,7 @@
 """The guards of a study by rows, from the hellos on. Each check comes before the sum that it protects.
 
 A site has checked its own rows before its hello, in `own_check`. Here the seats check the cells together. Then each
-checks its own rows again wherever a sum depends on something pooled: a centre, or the weights of a Newton step.
+checks its own rows again wherever a sum depends on something pooled: a centre, or the weights that a fit gives them.
 """
 
 from collections.abc import Callable, Mapping, Sequence, Set
@@ -22,9 +22,10 @@ from orthofit.client.studies.guards import wording
 from orthofit.client.studies.guards.cells import ROWS_PER_COEFFICIENT, CellMaker, Census
 from orthofit.client.studies.guards.classify import Classification, Crossing, find_cuts
 from orthofit.client.studies.guards.clipped import count_seats, find_thin
-from orthofit.client.studies.guards.leverage import Pieces, find_standing
+from orthofit.client.studies.guards.leverage import MOST_LEVERAGE, Pieces, find_standing
 from orthofit.client.studies.guards.review import Cover, Outliers, Review
-from orthofit.client.studies.protocol.requests import Program
+from orthofit.client.studies.protocol.requests import Program, symmetric
+from orthofit.common.blocks import Array, Indices
 
 from .own_check import judge
 
@@ -86,6 +87,13 @@ def check_clusters(names: Sequence[str], own: Callable[[], list[int]], min_cell:
         raise wording.few_clusters(names[way], min_cell)
 
 
+def may_stand_out(longest: float, half_gram: Array, width: int) -> bool:
+    """Whether a row of this squared length could stand out among rows with this Gram matrix. Mostly none can."""
+    if not (width and np.isfinite(half_gram).all()):  # such a sum goes as noise
+        return False
+    return not longest < MOST_LEVERAGE * np.linalg.eigvalsh(symmetric(half_gram, width))[0]
+
+
 class Sentry:
     """Checks one site's own rows before a sum that depends on something pooled. With a `min_cell` of 0 it does not.
 
@@ -96,28 +104,24 @@ class Sentry:
     def __init__(self, model: SiteModel, min_cell: int, warn: Callable[[str], None]) -> None:
         self._model, self._min_cell, self._warn = model, min_cell, warn
         self._review = Review(model.rows, model.roles, model.factors, model.label)
-
-    @property
-    def watches_weights(self) -> bool:
-        """Whether the weights of a logistic or Poisson fit need checking. A plain model's follow from the data."""
-        return bool(self._min_cell) and not self._model.kind.plain
+        self._rare = self._review.rare_levels(model.kind, min_cell)
 
     def _refuse(self, outliers: Outliers | None) -> None:
         if outliers:
             raise wording.free_form_outlier(outliers, self._model.kind, self._model.label)
 
-    def _check_alone(self, crossings: list[Crossing], census: Census) -> None:
+    def _check_alone(self, crossings: list[Crossing], census: Census, weights: str | None) -> None:
         """Cells that depend on a pooled centre come too late for the joint check, so each seat checks its own."""
         model = self._model
         cells = CellMaker(model.rows, model.factors, set(), model.label, learnt=True).make(crossings)
-        if cell := replace(census, cells=cells).first_thin(model.rows, model.roles.weights, self._min_cell):
+        if cell := replace(census, cells=cells).first_thin(model.rows, weights, self._min_cell):
             raise wording.thin_own_cell(cell, self._min_cell)
 
     def before_state(self, expression: Expression, call: StatefulCall) -> None:
         """Before the sums for a center() or poly() whose argument has itself learnt from the pooled rows."""
         if self._min_cell and call.argument.learns and not self._model.kind.plain:
             cuts = tuple(dict.fromkeys(find_cuts(call.argument)))
-            self._check_alone([Crossing(expression.text, cuts)], Census([], []))
+            self._check_alone([Crossing(expression.text, cuts)], Census([], []), None)  # these sums take no weights
             self._refuse(self._review.in_pieces(expression, call.argument, learnt=True))
             self._refuse(self._review.in_argument(expression, call))
 
@@ -126,19 +130,35 @@ class Sentry:
         model = self._model
         if self._min_cell and any(each.part.learns for each in model.roles.expressions()):
             late = Census.of_measures([each for each in model.kind.measures if each[1].learns], model.rows)
-            self._check_alone([each for each in model.kind.crossings if each.learns], late)
+            self._check_alone([each for each in model.kind.crossings if each.learns], late, model.roles.weights)
             verdict = judge(self._review, model.kind, model.roles, self._min_cell, model.label, learnt=True)
             if verdict.refusal:
                 raise verdict.refusal
             if verdict.warning:
                 self._warn(verdict.warning)
 
-    def before_weighted_sum(self, pieces: Pieces) -> None:
-        """`pieces` has rows with the weights that a fit gives them, and their positions among the complete rows."""
+    def _stand_out(self, pieces: Pieces) -> Indices:
+        """`pieces` has weighted rows, and their positions among the complete rows. Returns rows' numbers."""
+        if not self._min_cell or (self._model.kind.plain and self._review.is_small):
+            return np.empty(0, np.int64)
         try:
             positions = find_standing(pieces).rows
         except OverflowError:  # such a sum goes as noise
-            return
-        if len(positions):
-            numbers = np.concatenate([chunk.row_numbers for chunk in self._model.rows.complete_chunks(1)])
-            self._refuse(Outliers("the weights that the fit gives its rows", numbers[positions].astype(np.int64)))
+            return np.empty(0, np.int64)
+        numbers = [chunk.row_numbers for chunk in self._model.rows.complete_chunks(1)] if len(positions) else []
+        return np.concatenate([[], *numbers])[positions].astype(np.int64)
+
+    def before_null_model(self, pieces: Pieces) -> None:
+        """`pieces` has the roots of the weights that an offset gives the rows."""
+        if len(rows := self._stand_out(pieces)):
+            offsets = " + ".join(each.text for each in self._model.roles.offsets)
+            raise wording.offset_outlier(Outliers(offsets, rows), self._model.label)
+
+    def before_weighted_sum(self, words: str, pieces: Pieces) -> None:
+        """`pieces` has the rows with the weights that the fit gives them. `words` name those weights."""
+        if len(rows := self._stand_out(pieces)):
+            rows = np.setdiff1d(rows, [row for _, rare in self._rare() for row in rare])
+        if len(rows) and self._model.kind.plain:
+            self._warn(wording.weighted_outlier(Outliers(words, rows), self._model.label))
+        elif len(rows):
+            self._refuse(Outliers(words, rows))

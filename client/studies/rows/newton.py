@@ -22,7 +22,6 @@ from orthofit.client.results.inference import NO_RESIDUAL_DF, Estimate, Maximum,
 from orthofit.client.results.linear import has_a_constant
 from orthofit.client.results.sandwich import NEEDS_LEVERAGE, Sandwich
 from orthofit.client.results.separation import PERFECT_SEPARATION, Separation
-from orthofit.client.studies.guards.leverage import MOST_LEVERAGE
 from orthofit.client.studies.protocol import integers
 from orthofit.client.studies.protocol.requests import (
     Program,
@@ -39,6 +38,7 @@ from orthofit.common.records import PackedArray, Record
 
 from .baseline import Baseline, pool_baseline
 from .design import PooledDesign
+from .guards import may_stand_out
 from .moments import OwnRows, Scales
 from .moves import Move, Stepper, Sums
 from .outcome import Outcome
@@ -178,26 +178,24 @@ class _Search:
 
     def _own_sums(self, point: Array) -> Array:
         """The Hessian weighs each row by the fit, so a row may stand out in it that does not in the design."""
-        sentry, longest = self._pooled.sentry, [0.0]
-        total = self._rows.sum(partial(self._newton_sums, point, longest if sentry.watches_weights else None))
-        if sentry.watches_weights and np.isfinite(total).all() and self._rank:
-            smallest = np.linalg.eigvalsh(symmetric(total[1 + self._rank :], self._rank))[0]
-            if not max(longest) < MOST_LEVERAGE * smallest:  # or else no leverage can be so high
-                sentry.before_weighted_sum(lambda: map(partial(self._weighted, point), self._rows))
+        longest = [0.0]
+        total = self._rows.sum(partial(self._newton_sums, point, longest))
+        if may_stand_out(max(longest), total[1 + self._rank :], self._rank):
+            pieces = partial(map, partial(self._weighted, point), self._rows)
+            self._pooled.sentry.before_weighted_sum("the weights of a Newton step", pieces)
         return total
 
     def _weighted(self, point: Array, panel: Panel) -> tuple[Indices, Array]:
         return panel.positions, panel.whitened * np.sqrt(panel.weights * self._family.variance(self._eta(point, panel)))
 
-    def _newton_sums(self, point: Array, longest: list[float] | None, panel: Panel) -> Array:
+    def _newton_sums(self, point: Array, longest: list[float], panel: Panel) -> Array:
         """`longest` gets the largest squared length among the panel's weighted rows."""
         family, y, whitened, eta = self._family, panel.target, panel.whitened, self._eta(point, panel)
         family.check_values(y, self._model.target)
         (mean, variance), weights = family.moments(eta), panel.weights / self._divisor
         gradient, deviance = whitened @ (weights * (mean - y)), weights @ family.deviance(y, eta)
         whitened *= np.sqrt(weights * variance)
-        if longest is not None:
-            longest.append(float(np.einsum("ij,ij->j", whitened, whitened).max(initial=0)))
+        longest.append(float(np.einsum("ij,ij->j", whitened, whitened).max(initial=0)))
         return np.concatenate([[deviance], gradient, upper_half(whitened @ whitened.T)])
 
     def _read(self, total: Array | None) -> Sums | None:

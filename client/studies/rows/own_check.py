@@ -42,15 +42,20 @@ def judge(review: Review, model: Classification, roles: Roles, min_cell: int, la
         ready = (entry for entry in calls if not (learnt or entry[1].argument.learns))
         return next(filter(None, (review.in_argument(*entry) for entry in ready)), None)
 
+    rare = review.rare_levels(model, min_cell)
     if model.plain:
-        in_design = review.in_plain_design(min_cell)
-        if in_design == "too small":
+        if review.is_small:
             return Verdict(too_small=True)
-        found = in_design or in_arguments()
+        if found := review.in_exposure():
+            return Verdict(refusal=wording.offset_outlier(found, label))
+        found = review.in_design(rare) or in_arguments()
         return Verdict(warning=wording.plain_outlier(found, label) if found else None)
     pieces = (review.in_pieces(each, each.part, learnt) for each in model.free)
-    found = next(filter(None, pieces), None) or review.in_weights() or in_arguments() or review.in_design()
-    return Verdict(refusal=wording.free_form_outlier(found, model, label) if found else None)
+    found = next(filter(None, pieces), None) or review.in_weights() or in_arguments() or review.in_design(rare)
+    if found:
+        return Verdict(refusal=wording.free_form_outlier(found, model, label))
+    found = review.heavy_weights()
+    return Verdict(warning=wording.plain_outlier(found, label) if found else None)
 
 
 def check_own_rows(

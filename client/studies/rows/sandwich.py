@@ -24,7 +24,7 @@ from orthofit.client.studies.protocol.requests import (
 from orthofit.common.blocks import Array, Indices
 
 from .design import PooledDesign
-from .guards import check_clusters
+from .guards import check_clusters, may_stand_out
 from .passes import Panel, WhitenedRows
 
 ByRow = Callable[[Panel], Array]
@@ -44,13 +44,25 @@ def pool_sandwich(
     """
     width, discounted, counts = rows.whitener.shape[1], model.errors in sandwich.NEEDS_LEVERAGE, []
 
+    def scores(panel: Panel) -> tuple[Array, Array]:
+        discounts = sandwich.discount(model.errors, leverages(panel)) if discounted else np.ones(1)
+        return panel.whitened * (residuals(panel) * discounts), discounts
+
     def products(panel: Panel) -> Array:
         """Under HC2 and HC3, the last entry counts the rows of leverage 1."""
-        discounts = sandwich.discount(model.errors, leverages(panel)) if discounted else np.ones(1)
-        scores = panel.whitened * (residuals(panel) * discounts)
-        return np.append(upper_half(scores @ scores.T), [np.count_nonzero(discounts == 0)] * discounted)
+        values, discounts = scores(panel)
+        longest.append(float(np.einsum("ij,ij->j", values, values).max(initial=0)))
+        return np.append(upper_half(values @ values.T), [np.count_nonzero(discounts == 0)] * discounted)
 
-    own: Callable[[], Array] = partial(rows.sum, products)
+    def by_rows() -> Array:
+        total = rows.sum(products)
+        if may_stand_out(max(longest), total[: len(total) - discounted], width):
+            words = "the weights for robust errors"
+            pooled.sentry.before_weighted_sum(words, lambda: ((panel.positions, scores(panel)[0]) for panel in rows))
+        return total
+
+    longest = [0.0]
+    own: Callable[[], Array] = by_rows
     factor = sandwich.row_factor(model.errors, model.family, *size)
     if model.clusters:
         clusters = cache(partial(_own_clusters, pooled, rows))

@@ -75,8 +75,8 @@ if __name__ == "__main__":
         settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None, "silence_logs": logging.ERROR}
         with Client(host="127.0.0.1", **settings) as client:
             ratios = compare(cluster, client, (2**20, 100), 5)
-        target("orthofit / NumPy", ratios["numpy.linalg.lstsq"], at_most=0.6)
+        target("orthofit / NumPy", ratios["numpy.linalg.lstsq"], at_most=0.45)
         target("orthofit / Dask", ratios["Dask"], at_most=0.5)
-        target("orthofit / NumPy", compare(cluster, None, (2**17, 1000), 3)["numpy.linalg.lstsq"], at_most=0.7)
+        target("orthofit / NumPy", compare(cluster, None, (2**17, 1000), 3)["numpy.linalg.lstsq"], at_most=0.6)
         figure(f"the master's peak memory: {memory(cluster.master_pid) / 1e6:.0f} MB")
     finish()

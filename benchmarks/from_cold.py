@@ -26,5 +26,5 @@ def compare(folder, rows, family, most_time, repeats):
 with tempfile.TemporaryDirectory() as folder:
     compare(Path(folder), 1000, "gaussian", 0.65, 5)
     compare(Path(folder), 1_000_000, "gaussian", 0.65, 3)
-    compare(Path(folder), 500_000, "binomial", 1, 3)
+    compare(Path(folder), 500_000, "binomial", 0.9, 3)
 finish()

@@ -160,7 +160,13 @@ class Encoding(Mixing):
         int | None, flag("Blocks to cut the rows into. Default: 8, more for large tables.", "K", env="BLOCKS")
     ] = None
     hide: Annotated[
-        str, flag("`rows` costs less, and shows the master the model. Default: all.", "all|rows", env="HIDE")
+        str,
+        flag(
+            "What to keep from the master. On a wide table `model` costs far less, and shows how collinear the columns "
+            "are. `rows` shows their correlations and the model. Default: all.",
+            "all|model|rows",
+            env="HIDE",
+        ),
     ] = "all"
 
 

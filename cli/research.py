@@ -42,7 +42,7 @@ def experiment(
     output: Annotated[Path, f.flag("The folder for the figures. Default: figures.", "DIR")] = Path("figures"),
     runs: Annotated[int, f.flag("Simulated runs to average; half as many are timed. Default: 6.", "N")] = 6,
     seconds: Annotated[float, f.flag("The length of a timed run. Default: 5.", "S")] = 5.0,
-    audit: Annotated[bool, f.flag("Audit the default encoding instead, and write audit.csv.", None, "--audit")] = False,
+    audit: Annotated[bool, f.flag("Audit the encoded blocks instead, and write audit.csv.", None, "--audit")] = False,
 ) -> None:
     """Reproduce the paper's figures, as PNG and CSV."""
     if audit:
@@ -60,6 +60,6 @@ def _audit(folder: Path) -> None:
     from orthofit.experiments import audit
 
     largest = audit.write_audit(folder, display.say)
-    display.say(f"wrote {folder / 'audit.csv'}. The default encoding's largest figure is {largest} standard errors.")
+    display.say(f"wrote {folder / 'audit.csv'}. The real encodings' largest figure is {largest} standard errors.")
     if not largest < audit.FINDING:
-        raise OrthofitError("the audit found something in the default blocks")
+        raise OrthofitError("the audit found something in the encoded blocks")

@@ -64,7 +64,8 @@ def lstsq(
         ca: The file of the authority that signed the master's certificate. Default: ORTHOFIT_CA.
         blocks: How many blocks to cut the rows into. Default: 8, or enough for 128 MiB each.
         transform: The secret row transform: "mix" (the default), "haar", "garbled" or "srht".
-        hide: "all" (the default), or "rows", which costs less and shows the master the model.
+        hide: "all" (the default); "model", which costs far less on a wide table, and shows the master the spectrum of
+            the scaled columns; or "rows", which shows it their correlations and the model.
         seed: Make the key from this number, for experiments. The key is then guessable.
         quorum: How many blocks' answers close a round. Default: three quarters of the blocks.
         replicas: Copies of each block to place up front. Default: 1.

@@ -1,5 +1,6 @@
-/* Loops that NumPy cannot fuse: a gradient, a pass of `mix`, a small rotation and a product in place. Each reads
- * a row once, and fetches ahead while it computes. The extension is optional: its callers have NumPy versions. */
+/* Loops that NumPy cannot fuse: a gradient, a pass of `mix`, the same along a row, a small rotation and a product in
+ * place. Each reads a row once, and fetches ahead while it computes. The extension is optional: its callers have NumPy
+ * versions. */
 
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
@@ -275,6 +276,38 @@ INLINE void butterflies(double *data, count width, const int64_t *order, const d
         }
 }
 
+/* Takes up to LINE rows at a time, scales their first `size` columns, and turns those by each group's network in turn.
+ * Meanwhile `tile` holds the rows transposed, with a cache line for each column. */
+INLINE void turn_columns(double *data, count rows, count width, count size, const double *scales, const int64_t *order,
+                         const double *signs, const double *turns, count groups, double *tile)
+{
+    for (count row = 0; row < rows; row += LINE) {
+        double *lanes[LINE]; /* past the last row they repeat it, and so write the same values to it again */
+        for (int i = 0; i < LINE; i++)
+            lanes[i] = data + (row + i < rows ? row + i : rows - 1) * width;
+        for (count j = 0; j < size; j++)
+            for (int i = 0; i < LINE; i += 4)
+                AT(tile + j * LINE + i) = scales[j] * (quad){lanes[i][j], lanes[i + 1][j], lanes[i + 2][j], lanes[i + 3][j]};
+        const double *ahead = lanes[LINE - 1] + width, *const end = ahead + LINE * width;
+        for (count group = 0; group < groups; group++)
+#pragma GCC unroll 3
+            for (int round = 0; round < 3; round++)
+                for (int block = 0; block < 64; block++) {
+                    const int gap = 1 << 3 * round, first = block / gap * 8 * gap + block % gap;
+                    double *columns[8];
+                    for (int i = 0; i < 8; i++)
+                        columns[i] = tile + order[group * GROUP + first + i * gap] * LINE;
+                    turn_block(columns, columns, LINE, 1, turns + group * TURNS + 4 * (64 * round + block),
+                               round ? NULL : signs + group * GROUP + first, 0, NULL, 0);
+                    if (ahead < end)
+                        __builtin_prefetch(ahead += LINE, 1, 2);
+                }
+        for (count j = 0; j < size; j++)
+            for (int i = 0; i < LINE; i++)
+                lanes[i][j] = tile[j * LINE + i];
+    }
+}
+
 /* One build serves every processor: on x86, each loop is compiled twice and chosen at run time. */
 #if defined(__x86_64__)
 #define WIDE __attribute__((target("avx2,fma")))
@@ -305,6 +338,13 @@ WIDE static void wide_butterflies(double *data, count width, const int64_t *orde
                                   const double *turns, count groups, int transpose, double *work)
 {
     butterflies(data, width, order, signs, turns, groups, transpose, work);
+}
+
+WIDE static void wide_turn_columns(double *data, count rows, count width, count size, const double *scales,
+                                   const int64_t *order, const double *signs, const double *turns, count groups,
+                                   double *tile)
+{
+    turn_columns(data, rows, width, size, scales, order, signs, turns, groups, tile);
 }
 
 static PyObject *finish(int fits, Py_buffer *buffers, int number)
@@ -411,7 +451,39 @@ static PyObject *py_butterflies(PyObject *module, PyObject *arguments)
     return finish(fits, b, 4);
 }
 
+static PyObject *py_turn_columns(PyObject *module, PyObject *arguments)
+{
+    Py_buffer b[5]; /* data, scales, columns, signs, turns */
+    count width;
+    if (!PyArg_ParseTuple(arguments, "w*ny*y*y*y*", b, &width, b + 1, b + 2, b + 3, b + 4))
+        return NULL;
+    const count size = b[1].len / 8, groups = b[2].len / (8 * GROUP);
+    const int64_t *order = b[2].buf;
+    int fits = size > 0 && width >= size && b[0].len % (8 * width) == 0 && b[2].len == 8 * GROUP * groups
+               && b[3].len == b[2].len && b[4].len == 8 * TURNS * groups;
+    for (count k = 0; fits && k < GROUP * groups; k++)
+        fits = order[k] >= 0 && order[k] < size;
+    void *memory = fits ? PyMem_Malloc(sizeof(double) * (size + 1) * LINE) : NULL;
+    if (fits && !memory) {
+        Py_DECREF(finish(1, b, 5));
+        return PyErr_NoMemory();
+    }
+    if (fits) {
+        double *tile = (double *)(((uintptr_t)memory + 63) & ~(uintptr_t)63);
+        const count rows = b[0].len / 8 / width;
+        Py_BEGIN_ALLOW_THREADS
+        if (HAVE_WIDE)
+            wide_turn_columns(b[0].buf, rows, width, size, b[1].buf, order, b[3].buf, b[4].buf, groups, tile);
+        else
+            turn_columns(b[0].buf, rows, width, size, b[1].buf, order, b[3].buf, b[4].buf, groups, tile);
+        Py_END_ALLOW_THREADS
+    }
+    PyMem_Free(memory);
+    return finish(fits, b, 5);
+}
+
 static PyMethodDef methods[] = {
+    {"turn_columns", py_turn_columns, METH_VARARGS, "turn_columns(data, width, scales, columns, signs, turns)"},
     {"multiply", py_multiply, METH_VARARGS, "multiply(data, width, matrix, scratch)"},
     {"butterflies", py_butterflies, METH_VARARGS, "butterflies(data, width, rows, signs, turns, transpose)"},
     {"normal_product", py_normal_product, METH_VARARGS, "normal_product(block, vector, out, scratch)"},

@@ -1,4 +1,4 @@
-"""An audit of the default encoding: can anyone tell from the blocks alone what kind of table they came from?
+"""An audit of --hide all and --hide model: can anyone tell from the blocks alone what kind of table they came from?
 
 If the row transform were uniformly random, the blocks of every table would be a uniformly random frame times some
 matrix. So each statistic here is measured against that one case, in standard errors. Each is also run on a transform
@@ -11,6 +11,7 @@ import csv
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Literal, get_args
 
 import numpy as np
 from scipy import stats
@@ -18,16 +19,21 @@ from scipy import stats
 from orthofit.client import encode
 from orthofit.client.encoding.keystream import Keystream
 from orthofit.client.encoding.transforms import Mix
+from orthofit.client.encoding.transforms.butterflies import GROUP
 from orthofit.common.blocks import Array
+
+from . import column_audit
 
 ROW_COUNTS = (30_000, 250_000, 1_000_000, 4_000_000)
 FINDING = 5.0  # standard errors
 WEAK_PASSES = (1, 2)
+Mode = Literal["all", "model"]
 
 _COLUMNS = 10  # the target included, and the intercept not
 _HASHED_COLUMNS = 8
 _ICA_STEPS = 25
 _BLOCKS = (8, 1024)
+_AXES = column_audit.sparse_axes.__name__
 
 
 # Tables
@@ -150,9 +156,9 @@ def _whitened(rows: Array) -> Array:
     return whitened
 
 
-def default_blocks(table: Array, seed: int | None = None) -> Array:
-    """What a master gets for a default fit of the last column on the others."""
-    encoded = encode(table[:, :-1], table[:, -1], intercept=True, seed=seed)
+def default_blocks(table: Array, seed: int | None = None, hide: Mode = "all") -> Array:
+    """What a master gets for a fit of the last column on the others, with the default transform."""
+    encoded = encode(table[:, :-1], table[:, -1], intercept=True, seed=seed, hide=hide)
     return np.vstack([np.column_stack(block) for block in encoded.blocks])
 
 
@@ -168,21 +174,34 @@ def measure(blocks: Array) -> dict[str, float]:
 
 
 def _records(report: Callable[[str], None]) -> Iterator[dict[str, object]]:
+    def record(rows: int, table: str, hide: str, passes: int | str, found: dict[str, float]) -> dict[str, object]:
+        case = f"{rows:,} rows, {table}, --hide {hide}, {passes} passes"
+        report(f"{case}: at most {max(found.values()):.1f} standard errors")
+        rounded = {name: round(value, 1) for name, value in found.items()}
+        return {"rows": rows, "table": table, "hide": hide, "passes": passes, **rounded}
+
     for rows in ROW_COUNTS:
         for name, make in TABLES.items():
             table = make(np.random.default_rng(), rows)
-            for passes in ("default", *WEAK_PASSES) if make is rare_categories else ("default",):
-                found = measure(weak_blocks(table, passes) if isinstance(passes, int) else default_blocks(table))
-                report(f"{rows:,} rows, {name}, {passes} passes: at most {max(found.values()):.1f} standard errors")
-                yield {"rows": rows, "table": name, "passes": passes} | {key: round(found[key], 1) for key in found}
+            for hide in get_args(Mode):
+                yield record(rows, name, hide, "default", measure(default_blocks(table, hide=hide)))
+            for passes in WEAK_PASSES if make is rare_categories else ():
+                yield record(rows, name, "all", passes, measure(weak_blocks(table, passes)))
+    for width in column_audit.WIDTHS:
+        table, name = column_audit.twins(np.random.default_rng(), width), f"twins_among_{width}"
+        features = default_blocks(table, hide="model")[:, :-1]
+        yield record(len(table), name, "model", "default", {_AXES: column_audit.sparse_axes(features)})
+        if width > 2 * GROUP:  # one pass all but covers fewer columns
+            weak = column_audit.weakly_turned(table[:, :-1], 1)
+            yield record(len(table), name, "model", 1, {_AXES: column_audit.sparse_axes(weak)})
 
 
 def write_audit(folder: Path, report: Callable[[str], None]) -> float:
-    """Write audit.csv, under fresh keys. Returns the largest figure for the default encoding."""
+    """Write audit.csv, under fresh keys. Returns the largest figure for the default numbers of passes."""
     folder.mkdir(parents=True, exist_ok=True)
-    records = list(_records(report))
+    records, names = list(_records(report)), [*STATISTICS, _AXES]
     with (folder / "audit.csv").open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, list(records[0]), lineterminator="\n")
+        writer = csv.DictWriter(file, ["rows", "table", "hide", "passes", *names], lineterminator="\n")
         writer.writeheader()
         writer.writerows(records)
-    return max(float(str(each[name])) for each in records if each["passes"] == "default" for name in STATISTICS)
+    return max(float(str(each.get(name, 0))) for each in records if each["passes"] == "default" for name in names)

@@ -16,6 +16,7 @@ import statsmodels.formula.api as smf
 
 from orthofit.client import Model, OrthofitError, OrthofitWarning, join_study
 from orthofit.client.remote.master import MasterClient
+from orthofit.client.stored.key_file import KeyFile
 from orthofit.common.mailbox import token_hash
 from support import rest
 from support.data import relative_error
@@ -96,6 +97,20 @@ def test_key_and_model_of_version_2_keep_weights_offsets_and_redundant_columns(c
     assert found["log_likelihood"] == pytest.approx(expected.llf, rel=1e-10)
     intervals = Model.load(stored / "model.json").predict(TABLE, interval="prediction")[:, 1:] - table[["shift"]].values
     np.testing.assert_allclose(intervals, expected.get_prediction().conf_int(obs=True), rtol=1e-9)
+
+
+def test_key_of_version_3_turns_a_hidden_model_back(command):
+    stored = FOLDER / "v3/hidden_model"
+    job = command("submit", stored / "blocks").stdout.strip()
+    run = command("result", job, "--key", stored / "sample.key", "--json", "--delete")
+    assert_result(json.loads(run.stdout), smf.ols("y ~ age + size", TABLE).fit(), 1e-9)
+
+
+def test_key_of_version_3_keeps_its_fast_rotation():
+    """The point solves this key's blocks, which are too large to keep. The table's coefficients were 1 to 520."""
+    stored = FOLDER / "v3/hidden_model"
+    found = KeyFile.load(stored / "wide.key").key.decode(np.loadtxt(stored / "wide_point.txt"))
+    np.testing.assert_allclose(found, np.arange(1, 521), atol=1e-8)
 
 
 def test_separated_model_of_version_2_predicts_the_rows_that_it_can():

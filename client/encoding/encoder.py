@@ -15,7 +15,7 @@ from orthofit.common.row_sample import sketch_rows
 from .blocks import Blocks, scale_columns
 from .key import Key
 from .keystream import Keystream
-from .masks import masking, masking_key
+from .masks import masking, masking_key, rotating_key
 from .mixed_rows import MixedRows
 from .mixing import mix_rows
 from .options import EncodingOptions
@@ -47,7 +47,7 @@ def mix_and_sketch(
 ) -> tuple[MixedRows, Sketch, Transform]:
     """The two steps that every kind of encoding starts with."""
     rows, transform = mix_rows(problem, options.transform, stream.branch("rows"), progress, reused)
-    # Without a mask the sketch only has to find redundant columns, for which a few rows per column do.
+    # Unless it whitens, the sketch only has to find redundant columns and a rough fit. A few rows per column do.
     count = transform.rows_per_column * problem.width + 64
     if options.hide == "all":
         # The master expects `sketch_rows`. A small table gets more, which costs nothing and saves rounds.
@@ -91,6 +91,9 @@ def encode_problem(
     if options.hide == "all":
         in_steps = refits and (problem.dtype is not np.float64 or condition(sketch, whitening) > _ONE_STEP_CONDITION)
         key = masking_key(columns, sketch, whitening, stream.branch("mask"), in_steps)
+        mask = masking(key)
+    elif options.hide == "model":
+        key = rotating_key(columns, sketch, whitening, stream.branch("mask"))
         mask = masking(key)
     else:
         used = np.concatenate([kept, np.arange(count, problem.width)])

@@ -12,13 +12,15 @@ from orthofit.client.runtime.triangles import solve_triangular
 from orthofit.common.blocks import Array
 from orthofit.common.errors import InputError
 
+from .rotation import Rotation
+
 # Marks a target that is all zeros once centred, whose coefficients are then exactly zero.
 ZERO_TARGET_SCALE = 2.0**1000
 
 
 @dataclass(frozen=True, repr=False)
 class MaskSteps:
-    """A mask as its two steps: mask = triangle⁻¹·rotation, and the key's offsets = triangle⁻¹·offsets.
+    """A mask as its two steps: with any rotation it is triangle⁻¹·rotation, and the key's offsets = triangle⁻¹·offsets.
 
     Multiplying by the whole mask disturbs every column by as many digits as the condition number has. The whole model
     cannot tell, but a sub-model of well-conditioned columns can. Solving by the triangle disturbs only the last digit.
@@ -33,7 +35,7 @@ class MaskSteps:
 class Key:
     """Decodes the points of one encoded data set.
 
-    With Z for the mixed standard form, the blocks hold the features Z_A[:, kept]·mask and the targets
+    With Z for the mixed standard form, the blocks hold the features Z_A[:, kept]·mask·rotation and the targets
     Z_A[:, kept]·offsets + Z_b·scales. Decoding does not need the row transform, so the key does not keep it.
     The redundant columns are Z_A[:, kept]·aliases, which only a key that is meant for refits knows.
     """
@@ -44,11 +46,17 @@ class Key:
     scales: Array
     aliases: Array | None = None
     steps: MaskSteps | None = None
+    rotation: Rotation | None = None  # None if there is none, or if it has been multiplied into the mask
 
     @property
     def whitens(self) -> bool:
-        """True under --hide all. Under --hide rows, the mask only scales each column."""
+        """True under --hide all. Otherwise the mask only scales each column."""
         return self.mask.ndim == 2
+
+    @property
+    def hides(self) -> str:
+        """The value of --hide that it was made under."""
+        return "all" if self.whitens else "model" if self.rotation else "rows"
 
     def for_target(self, target: int) -> "Key":
         one, count = slice(target, target + 1), self.columns.count
@@ -57,8 +65,15 @@ class Key:
         return replace(self, columns=columns, offsets=self.offsets[:, one], scales=self.scales[one], steps=steps)
 
     def unmask(self, directions: Array) -> Array:
-        """mask·directions: from the blocks' coordinates to those of the kept standard columns."""
+        """From the blocks' coordinates to those of the kept standard columns."""
+        directions = self.rotation.times(directions) if self.rotation else directions
         return self.mask @ directions if self.whitens else self.mask[:, None] * directions
+
+    def to_blocks(self, directions: Array) -> Array:
+        """The inverse of `unmask`."""
+        # Solving by the transpose makes the result independent of the columns' scales.
+        plain = np.linalg.inv(self.mask.T).T @ directions if self.whitens else directions / self.mask[:, None]
+        return self.rotation.times(plain, transposed=True) if self.rotation else np.asarray(plain)
 
     def standard_solution(self, points: Array) -> Array:
         """The standard columns' coefficients, from a column of `points` for each target.
@@ -73,12 +88,11 @@ class Key:
         return np.where(self.scales == ZERO_TARGET_SCALE, 0, self.columns.expand(x) / self.scales)
 
     def inverse(self, dtype: Any) -> tuple[Array, Array]:
-        """mask⁻¹, and mask⁻¹·offsets. Only a mask in steps can give them more digits than float64 has."""
+        """The matrix of `to_blocks`, and its product with the offsets. Only a mask in steps outdoes float64."""
         if self.steps:
             back = self.steps.rotation.T.astype(dtype)
             return back @ self.steps.triangle, back @ self.steps.offsets
-        # Solving by the transpose makes the result independent of the columns' scales.
-        inverse = np.asarray(np.linalg.inv(self.mask.T).T if self.whitens else np.diag(1 / self.mask))
+        inverse = self.to_blocks(np.eye(len(self.mask)))
         return inverse, inverse @ self.offsets
 
     def decode(self, y: Any) -> Array:

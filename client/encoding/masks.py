@@ -1,4 +1,8 @@
-"""The column mask of --hide all, which whitens the mixed rows and turns them by a secret rotation."""
+"""The column masks of --hide all and --hide model.
+
+Both turn the mixed rows by a secret rotation Q, and hide the solution behind a decoy. The first whitens the columns
+before that, and the second only scales them.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from orthofit.client.inputs.problem import StandardColumns
+from orthofit.client.runtime.threads import spans
 from orthofit.client.runtime.triangles import solve_triangular
 from orthofit.common.blocks import Array
 from orthofit.common.errors import InputError
@@ -14,37 +19,85 @@ from orthofit.common.errors import InputError
 from .blocks import multiply_rows
 from .key import Key, MaskSteps
 from .keystream import Keystream
+from .rotation import Rotation
 from .whitening import Sketch, Whitening, first_guess, whitened_columns
+
+_PANEL_COLUMNS = 128  # narrower panels skip more of a triangle's zeros, but BLAS is slower on them
+
+
+def _with_decoy(
+    columns: StandardColumns, sketch: Sketch, whitening: Whitening, mask: Array, decoy: Array, rotation: Rotation | None
+) -> Key:
+    """b̃ = (Z_b − Z_A·x0)/ρ + Z_A·R⁻¹·decoy. So what the decoy adds to the fitted values has no preferred direction."""
+    guess, residual = first_guess(sketch, whitening, columns.count)
+    key = Key(columns, mask, whitening.whitener @ decoy - guess / residual, 1 / residual, rotation=rotation)
+    if not all(np.isfinite(part).all() for part in (key.mask, key.offsets, key.scales)):
+        raise InputError("the columns' scales are too far apart for float64 arithmetic. Rescale them.")
+    return key
+
+
+def _draw_decoy(stream: Keystream, columns: StandardColumns) -> Array:
+    rank = len(columns.kept)
+    return np.asarray(stream.normal(rank, len(columns.shift) - columns.count) / rank**0.5)
 
 
 def masking_key(
-    columns: StandardColumns, sketch: Sketch, whitening: Whitening, stream: Keystream, in_steps: bool = False
+    columns: StandardColumns,
+    sketch: Sketch,
+    whitening: Whitening,
+    stream: Keystream,
+    in_steps: bool = False,
+    dense: bool = False,
 ) -> Key:
-    """Ã = Z_A·M with M = R⁻¹Q, and b̃ = (Z_b − Z_A·x0)/ρ + Ã·z, for a secret rotation Q and a secret decoy z."""
+    """For --hide all: Ã = Z_A·R⁻¹·Q. With `dense`, Q is a Haar matrix at any width."""
     with np.errstate(all="ignore"):
-        rotation = stream.haar(1, len(columns.kept))[0]
-        mask = whitening.whitener @ rotation
-        guess, residual = first_guess(sketch, whitening, columns.count)
-        decoy = stream.normal(*guess.shape) / len(mask) ** 0.5
-        key = Key(columns, mask, mask @ decoy - guess / residual, 1 / residual)
-    if not all(np.isfinite(part).all() for part in (key.mask, key.offsets, key.scales)):
-        raise InputError("the columns' scales are too far apart for float64 arithmetic. Rescale them.")
+        rotation = (Rotation.haar if dense else Rotation.draw)(stream, len(columns.kept))
+        decoy = rotation.times(_draw_decoy(stream, columns))
+        if rotation.dense is None:
+            key = _with_decoy(columns, sketch, whitening, whitening.whitener, decoy, rotation)
+        else:  # one product is then quicker than two
+            key = _with_decoy(columns, sketch, whitening, whitening.whitener @ rotation.dense, decoy, None)
     if not in_steps:
         return key
     along = whitened_columns(sketch, whitening)
-    offsets = rotation @ decoy - along[:, columns.count :] * key.scales
-    return replace(key, steps=MaskSteps(np.triu(along[:, columns.kept]), rotation, offsets))
+    offsets = decoy - along[:, columns.count :] * key.scales
+    return replace(key, steps=MaskSteps(np.triu(along[:, columns.kept]), rotation.matrix(), offsets))
+
+
+def rotating_key(columns: StandardColumns, sketch: Sketch, whitening: Whitening, stream: Keystream) -> Key:
+    """For --hide model: Ã = Z_A·D·Q. D makes each column's norm 1 in the sketch, so no trace of its unit is left."""
+    rotation = Rotation.draw(stream, len(columns.kept))
+    with np.errstate(all="ignore"):
+        scales = 1 / sketch.norms[columns.kept]
+        return _with_decoy(columns, sketch, whitening, scales, _draw_decoy(stream, columns), rotation)
 
 
 def masking(key: Key) -> Callable[[Array], Array]:
-    """What turns mixed rows into a block's rows, under a key from `masking_key`."""
+    """What turns mixed rows into a block's rows, under one of these keys. It may overwrite the rows."""
     if key.steps:
         return partial(_mask_in_steps, key, key.steps)
+    if key.rotation:
+        triangle = key.mask if key.whitens else np.empty((0, 0))
+        panels = [np.ascontiguousarray(triangle[: each.stop, each]) for each in spans(len(triangle), 1, _PANEL_COLUMNS)]
+        return partial(_mask_and_rotate, key, key.rotation, panels)
     count, rank = key.columns.count, len(key.mask)
     matrix = np.zeros((count + len(key.scales), rank + len(key.scales)))
     matrix[key.columns.kept] = np.hstack([key.mask, key.offsets])
     matrix[count:, rank:] = np.diag(key.scales)
     return partial(multiply_rows, matrix)
+
+
+def _mask_and_rotate(key: Key, rotation: Rotation, panels: list[Array], rows: Array) -> Array:
+    """`panels` are runs of a triangular mask's columns, without the zeros beneath. Only earlier columns enter each."""
+    rank = rotation.size
+    if rank < key.columns.count:
+        rows = rows.take([*key.columns.kept, *range(key.columns.count, rows.shape[1])], axis=1)
+    rows[:, rank:] = rows[:, :rank] @ key.offsets + rows[:, rank:] * key.scales
+    for panel in reversed(panels):
+        stop, width = panel.shape
+        rows[:, stop - width : stop] = rows[:, :stop] @ panel
+    rotation.turn_rows(rows, None if key.whitens else key.mask)
+    return rows
 
 
 def _mask_in_steps(key: Key, steps: MaskSteps, rows: Array) -> Array:
@@ -55,6 +108,11 @@ def _mask_in_steps(key: Key, steps: MaskSteps, rows: Array) -> Array:
         whitened = linalg.solve_triangular(steps.triangle, features, trans="T", check_finite=False).T
     else:
         whitened = solve_triangular(steps.triangle, features, transposed=True).T
-    masked: Array = whitened @ np.hstack([steps.rotation, steps.offsets])
+    masked: Array
+    if key.rotation:
+        masked = np.ascontiguousarray(np.hstack([whitened, whitened @ steps.offsets]))
+        key.rotation.turn_rows(masked)
+    else:
+        masked = whitened @ np.hstack([steps.rotation, steps.offsets])
     masked[:, len(steps.triangle) :] += rows[:, key.columns.count :] * key.scales
     return masked

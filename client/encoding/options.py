@@ -30,7 +30,7 @@ class EncodingOptions:
 
     def __post_init__(self) -> None:
         check_choice("transform", self.transform, *ORTHONORMAL)
-        check_choice("hide", self.hide, "all", "rows")
+        check_choice("hide", self.hide, "all", "model", "rows")
         check_count("blocks", self.blocks, limits.MAX_BLOCKS)
         if self.seed is not None and not isinstance(self.seed, numbers.Integral):
             raise InputError(f"the seed must be a whole number, not {self.seed!r}")

@@ -7,7 +7,7 @@ import numpy as np
 
 from orthofit.client.runtime.triangles import solve_triangular
 from orthofit.common.blocks import Array, Indices
-from orthofit.common.row_sample import triangular_factor
+from orthofit.common.row_sample import invert_triangle, triangular_factor
 
 from .key import ZERO_TARGET_SCALE
 
@@ -70,7 +70,7 @@ def whiten(sketch: Sketch, offsets: Array) -> Whitening:
     basis, inverse, kept = None, None, np.arange(len(units))
     if (np.abs(part.diagonal()) > _REDUNDANT * sizes).all():
         with np.errstate(all="ignore"):
-            inverse = np.linalg.inv(part)
+            inverse = invert_triangle(part)
         basis = np.eye(len(units)) if (sizes @ np.abs(inverse) < 1 / _REDUNDANT).all() else None
     if basis is None or inverse is None:
         kept, inverse, basis = _orthogonalise(part, sizes)

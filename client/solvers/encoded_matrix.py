@@ -21,7 +21,7 @@ class JobStopped(Exception):
 
 
 def wants_gram(encoded: EncodedProblem) -> bool:
-    """Whether `EncodedMatrix.refine` will pay. Under --hide rows, the Gram matrix may have too few digits for it."""
+    """Whether `EncodedMatrix.refine` will pay. Unless the mask whitens, the Gram matrix may have too few digits."""
     return encoded.key.whitens and encoded.blocks.layout.columns <= _MOST_GRAM_COLUMNS
 
 
@@ -31,7 +31,7 @@ class EncodedMatrix:
     def __init__(self, encoded: EncodedProblem, upload: Upload, options: JobOptions) -> None:
         self._key, self._transform, self._upload = encoded.key, encoded.transform, upload
         self._options, self._ends = options.for_every_block(), time.monotonic() + (options.timeout or math.inf)
-        self._whitener = None if self._key.whitens else encoded.whitening.whitener / self._key.mask[:, None]
+        self._whitener = None if self._key.whitens else self._key.to_blocks(encoded.whitening.whitener)
         self.rows, self.columns = encoded.transform.rows, upload.layout.columns
 
     def refine(self) -> None:

@@ -154,7 +154,7 @@ def resume(pipeline: Pipeline, saved: "KeyFile", job: str, gram_job: str) -> Fit
     squares = max(0.0, float(saved.probe.target_squares[0]) - float(point @ gram @ point) - penalty)
     plain = describe_fit(saved.totals, squares, key.columns.intercept)
     if not key.whitens and squares < 1e-9 * float(abs(point) @ abs(gram) @ abs(point)):
-        warn("standard errors are withheld: under --hide rows, so close a fit needs the table. Use `fit`.")
+        warn(f"standard errors are withheld: under --hide {key.hides}, so close a fit needs the table. Use `fit`.")
         return estimate, plain, NO_FACTOR
     first = FirstFit(model, estimate.rounds, partial(table_factor, key, gram, point, squares, saved.totals, ridge))
     if ridge or not (triangle := unmask_gram(key, gram)):

@@ -13,7 +13,7 @@ from orthofit.common import limits
 class EncodingKeywords(TypedDict, total=False):
     blocks: int | None
     transform: str
-    hide: Literal["all", "rows"]
+    hide: Literal["all", "model", "rows"]
     seed: int | None
 
 

@@ -43,6 +43,7 @@ def unmask_gram(key: Key, gram: Array) -> Triangle | None:
     """The standard columns' triangular factor, from the encoded ones' Gram matrix. None if too few digits are left."""
     values, vectors = np.linalg.eigh(gram)
     if not values[0] > values[-1] / WORST_CONDITION:
-        warn("standard errors are withheld: the columns are too close to dependent for --hide rows. Use --hide all.")
+        cause = f"the columns are too close to dependent for --hide {key.hides}"
+        warn(f"standard errors are withheld: {cause}. Use --hide all.")
         return None
     return Triangle.from_whitener(key.columns, key.unmask(vectors / np.sqrt(values)))

@@ -29,7 +29,8 @@ def table_factor(
     columns, values = key.columns, np.linalg.eigvalsh(gram)
     if not values[0] > values[-1] / WORST_CONDITION:
         raise InputError(
-            "the columns are too close to dependent for other models to be derived under --hide rows. Use --hide all."
+            f"the columns are too close to dependent for other models to be derived under --hide {key.hides}. "
+            "Use --hide all."
         )
     root = np.linalg.cholesky(gram).T.astype(factor_precision(totals.rows, columns.count + 1))
     inverse, offsets = key.inverse(root.dtype)
@@ -44,7 +45,7 @@ def table_factor(
     else:
         matrix[:rank, -1] = root @ (point - offsets[:, 0])
         matrix[rank, -1] = math.sqrt(squares + float(np.square(math.sqrt(ridge) * slopes).sum()))
-    error, cause = _EPS * values[-1] / values[0], "the columns are close to dependent, under --hide rows"
+    error, cause = _EPS * values[-1] / values[0], f"the columns are close to dependent, under --hide {key.hides}"
     if key.whitens:
         error = 0 if key.steps else _EPS * float(np.linalg.norm(np.hypot.reduce(inverse, axis=0) @ abs(key.mask)))
         cause = "the columns are close to dependent, and a key of version 1 masks them with fewer digits"

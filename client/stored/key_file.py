@@ -10,6 +10,8 @@ import numpy as np
 from pydantic import Field, Json, ValidationError
 
 from orthofit.client.encoding.key import Key, MaskSteps
+from orthofit.client.encoding.rotation import Rotation
+from orthofit.client.encoding.transforms.butterflies import TURNS_OF_A_GROUP, Butterflies
 from orthofit.client.inputs.choices import Penalty
 from orthofit.client.inputs.problem import StandardColumns
 from orthofit.client.inputs.reading import ModelDescription
@@ -26,7 +28,7 @@ from .files import read_whole, validate, write_whole
 
 class _Envelope(Record):
     format: str = "orthofit key"
-    version: int = 2
+    version: int = 3
     checksum: str
     body: bytes
 
@@ -35,6 +37,35 @@ class _Steps(Record):
     triangle: PackedArray
     rotation: PackedArray
     offsets: PackedArray
+
+
+class _Pass(Record):
+    """A packed array has at most two dimensions, so each group's turns are one row."""
+
+    rows: PackedArray
+    signs: PackedArray
+    turns: PackedArray
+
+    @classmethod
+    def of(cls, each: Butterflies) -> "_Pass":
+        return cls(rows=each.rows, signs=each.signs, turns=each.turns.reshape(len(each.rows), -1))
+
+    def to_butterflies(self) -> Butterflies:
+        return Butterflies(self.rows.astype(np.int64), self.signs, self.turns.reshape(-1, *TURNS_OF_A_GROUP))
+
+
+class _Rotation(Record):
+    """Since version 3."""
+
+    passes: list[_Pass]
+    dense: PackedArray | None
+
+    @classmethod
+    def of(cls, rotation: Rotation) -> "_Rotation":
+        return cls(passes=list(map(_Pass.of, rotation.passes)), dense=rotation.dense)
+
+    def to_rotation(self, size: int) -> Rotation:
+        return Rotation(size, tuple(each.to_butterflies() for each in self.passes), self.dense)
 
 
 class _Key(Record):
@@ -48,6 +79,7 @@ class _Key(Record):
     intercept: bool
     aliases: PackedArray | None = None
     steps: _Steps | None = None
+    rotation: _Rotation | None = None
 
 
 class _Totals(Record):
@@ -91,11 +123,12 @@ class KeyFile:
 
     def save(self, path: Path) -> None:
         model, steps = self.description, self.key.steps and _Steps(**vars(self.key.steps))
+        rotation = self.key.rotation and _Rotation.of(self.key.rotation)
         subject = _pick(_Subject, vars(model) | {"recipe": model.recipe.to_json(), "ridge": model.penalty.in_rows})
         content = {
             "dataset": self.dataset,
             "layout": astuple(self.layout),
-            "key": _pick(_Key, vars(self.key) | vars(self.key.columns) | {"steps": steps}),
+            "key": _pick(_Key, vars(self.key) | vars(self.key.columns) | {"steps": steps, "rotation": rotation}),
             "probe": ProbeRecord.of(self.probe).model_dump(),
             "totals": _pick(_Totals, vars(self.totals)),
             "subject": json.dumps(subject),
@@ -123,11 +156,12 @@ class KeyFile:
         if envelope.version == 1 and body.totals.weight != body.totals.rows:
             subject["weights"] = ""
         steps = MaskSteps(**dict(key.steps)) if key.steps else None
+        rotation = key.rotation.to_rotation(len(key.kept)) if key.rotation else None
         columns = StandardColumns(len(key.shift) - len(key.scales), key.intercept, key.shift, key.kept.astype(np.int64))
         return cls(
             body.dataset,
             Layout(*body.layout),
-            Key(columns, key.mask, key.offsets, key.scales, key.aliases, steps),
+            Key(columns, key.mask, key.offsets, key.scales, key.aliases, steps, rotation),
             body.probe.to_probe(),
             Totals(scale=float(key.scales[0]), **dict(body.totals)),
             ModelDescription(**subject),

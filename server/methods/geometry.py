@@ -11,7 +11,7 @@ import numpy as np
 
 from orthofit.common.blocks import Array, Layout
 from orthofit.common.errors import InputError
-from orthofit.common.row_sample import triangular_factor
+from orthofit.common.row_sample import invert_triangle, triangular_factor
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def whiten(layout: Layout, sample: Array) -> Geometry:
     count = len(sample)
     triangle = triangular_factor(sample) * (layout.rows / count) ** 0.5
     with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-        inverse, norm = np.linalg.inv(triangle), _largest_singular_value(triangle)
+        inverse, norm = invert_triangle(triangle), _largest_singular_value(triangle)
         condition = norm * _largest_singular_value(inverse)
         if condition < 1e15:
             return Geometry(layout, count, inverse, condition, norm)

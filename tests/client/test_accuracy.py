@@ -38,7 +38,7 @@ def test_nist_floor_holds_under_many_keys(shared_data, monkeypatch, name, plain)
 
 
 @pytest.mark.parametrize("scaled", [False, True])
-@pytest.mark.parametrize("hide", ["all", "rows"])
+@pytest.mark.parametrize("hide", ["all", "model", "rows"])
 def test_heavy_tailed_rows_take_at_most_30_rounds(scaled, hide):
     rng = np.random.default_rng(1)
     a = rng.standard_normal((200_000, 100)) * rng.standard_t(2, (200_000, 1))
@@ -51,7 +51,7 @@ def test_heavy_tailed_rows_take_at_most_30_rounds(scaled, hide):
     assert relative_error(key.decode(job.result()) * scales, np.linalg.solve(a.T @ a, a.T @ b)) < 1e-8
 
 
-@pytest.mark.parametrize("hide", ["all", "rows"])
+@pytest.mark.parametrize("hide", ["all", "model", "rows"])
 @pytest.mark.parametrize("extra", ["another plus 2", "constant", "zero"])
 def test_redundant_column_is_named_and_the_rest_are_right(cluster, extra, hide):
     a, b = problem()
@@ -70,7 +70,7 @@ def test_small_difference_of_large_columns_is_redundant():
         encode(np.column_stack([start, start + duration, duration]), rng.random(20_000), intercept=True)
 
 
-@pytest.mark.parametrize("hide", ["all", "rows"])
+@pytest.mark.parametrize("hide", ["all", "model", "rows"])
 @pytest.mark.parametrize("level", [0.0, 7.3])
 def test_constant_target_gives_its_level_and_no_slopes(cluster, level, hide):
     a, _ = problem()
@@ -109,7 +109,7 @@ def test_weights_ridge_and_several_targets_match_the_normal_equations(cluster):
     np.testing.assert_allclose(solution.x, expected, rtol=1e-9)
 
 
-@pytest.mark.parametrize("hide", ["all", "rows"])
+@pytest.mark.parametrize("hide", ["all", "model", "rows"])
 def test_the_blocks_solution_decodes_to_the_original_one(hide):
     a, b = problem(5003)
     encoded = encode(a, b, blocks=7, hide=hide)

@@ -39,7 +39,7 @@ def test_single_one_reaches_every_row_and_comes_out_gaussian(rows):
 
 
 @pytest.mark.filterwarnings("ignore:dropped as redundant")
-@pytest.mark.parametrize("hide", ["all", "rows"])
+@pytest.mark.parametrize("hide", ["all", "model", "rows"])
 def test_fit_through_scratch_files_matches_statsmodels(cluster, tmp_path, monkeypatch, hide):
     monkeypatch.setattr(mixing, "mix_in_memory", None)
     a, b = problem(30_011, 5)

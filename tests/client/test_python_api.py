@@ -69,7 +69,7 @@ def test_help_explains_every_argument(name):
         (A, B, {"tol": float("nan")}, "tol must be"),
         (A, B, {"ridge": -1}, "ridge must be"),
         (A, B, {"weights": -np.ones(300)}, "not negative"),
-        (A, B, {"hide": "columns"}, "hide must be one of all, rows"),
+        (A, B, {"hide": "columns"}, "hide must be one of all, model, rows"),
         (A, B, {"step": 0.1}, "belong to the method `paper`"),
         (A, B, {"workers": 2}, "not both"),
     ],
@@ -85,7 +85,7 @@ def test_misspelt_option_gets_a_suggestion():
 
 
 @pytest.mark.parametrize("rows", [300, 30_000])
-@pytest.mark.parametrize("hide", ["all", "rows"])
+@pytest.mark.parametrize("hide", ["all", "model", "rows"])
 def test_callers_arrays_are_never_written(rows, hide):
     a, b = problem(rows, 4)
     arrays = a, b, np.ones(rows)
@@ -170,7 +170,7 @@ def test_round_limit_gives_the_best_point_marked_not_converged(cluster):
     assert relative_error(solution.x, X) < 1e-2
 
 
-@pytest.mark.parametrize("hide", ["all", "rows"])
+@pytest.mark.parametrize("hide", ["all", "model", "rows"])
 def test_paper_method_stalls_below_a_full_quorum_and_converges_at_it(cluster, hide):
     a, b = problem()
     exact = np.linalg.lstsq(a, b)[0]

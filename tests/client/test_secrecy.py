@@ -18,7 +18,7 @@ def words(data):
     return np.concatenate([np.frombuffer(data, "<u8", (len(data) - at) // 8, at) for at in range(8)])
 
 
-@pytest.mark.parametrize("hide", ["all", "rows"])
+@pytest.mark.parametrize("hide", ["all", "model", "rows"])
 def test_master_receives_no_raw_value_name_or_key(site, tmp_path, monkeypatch, hide):
     a, b = problem(2000, 3)
     names = ["salary_of_staff", "blood_pressure", "secret_dose"]

@@ -68,7 +68,7 @@ def test_real_table_matches_statsmodels(shared_data, cluster, name):
 
 
 @pytest.mark.parametrize("robust", [False, True])
-@pytest.mark.parametrize("hide", ["all", "rows"])
+@pytest.mark.parametrize("hide", ["all", "model", "rows"])
 def test_weighted_fit_matches_statsmodels(shared_data, cluster, hide, robust):
     path, frame = read(shared_data, "california_housing")
     found = fit(path, "median_house_value", weights="households", robust=robust, hide=hide, master=cluster)

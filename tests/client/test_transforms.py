@@ -59,7 +59,7 @@ def test_hadamard_transform_equals_its_dense_matrix(name, rows):
 
 
 @pytest.mark.filterwarnings("ignore:the transform")
-@pytest.mark.parametrize("hide", ["all", "rows"])
+@pytest.mark.parametrize("hide", ["all", "model", "rows"])
 @pytest.mark.parametrize("name", ["haar", "srht", "garbled"])
 def test_every_transform_gives_the_exact_fit_even_with_single_one_columns(cluster, name, hide):
     a, b = problem(700, 3)

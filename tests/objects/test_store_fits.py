@@ -75,7 +75,12 @@ def test_only_progress_is_left_out_of_a_commands_messages():
 
 
 @pytest.mark.parametrize(
-    ("formula", "options"), [("visits ~ age + ward", {"hide": "rows"}), ("visits ~ age", {"family": "poisson"})]
+    ("formula", "options"),
+    [
+        ("visits ~ age + ward", {"hide": "rows"}),
+        ("visits ~ age + ward", {"hide": "model"}),
+        ("visits ~ age", {"family": "poisson"}),
+    ],
 )
 def test_fits_for_which_the_master_reads_the_blocks(stored, formula, options):
     table, before = people(), moved_by_master(stored, "read")

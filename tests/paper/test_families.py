@@ -53,7 +53,7 @@ def outcomes(rows=400):
 
 
 @pytest.mark.filterwarnings("ignore:the transform")
-@pytest.mark.parametrize("options", [{"hide": "rows"}, {"transform": "garbled"}, {"on disk": True}])
+@pytest.mark.parametrize("options", [{"hide": "model"}, {"hide": "rows"}, {"transform": "garbled"}, {"on disk": True}])
 def test_weighted_fit_matches_statsmodels_under_other_encodings(cluster, monkeypatch, options):
     if options.pop("on disk", False):
         monkeypatch.setattr(mixing, "STREAMED_BYTES", 0)

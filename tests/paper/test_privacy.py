@@ -50,7 +50,7 @@ def share_of_rows_found(guess, data):
 
 
 @pytest.mark.parametrize("transform", ["mix", "haar", "srht", "garbled"])
-@pytest.mark.parametrize(("hide", "shown"), [("rows", True), ("all", False)])
+@pytest.mark.parametrize(("hide", "shown"), [("rows", True), ("model", False), ("all", False)])
 def test_gram_matrix_and_model_follow_from_the_blocks_only_without_the_mask(transform, hide, shown):
     data = table()
     rows = blocks(data, hide=hide, transform=transform)
@@ -64,9 +64,10 @@ def test_one_block_approximates_the_model_without_the_mask():
     assert np.abs(model(blocks(data, hide="rows")[: ROWS // 8]) - model(data)).max() < 0.15
 
 
-def test_masked_solution_is_uncorrelated_with_the_model():
+@pytest.mark.parametrize("hide", ["all", "model"])
+def test_masked_solution_is_uncorrelated_with_the_model(hide):
     data = table()
-    cosines = [unit(model(blocks(data, seed))) @ unit(model(data)) for seed in range(60)]
+    cosines = [unit(model(blocks(data, seed, hide=hide))) @ unit(model(data)) for seed in range(60)]
     assert abs(np.mean(cosines)) < 3 * np.std(cosines) / 60**0.5
 
 
@@ -79,7 +80,7 @@ def test_masked_solution_is_uncorrelated_with_the_model():
         *(
             (name, hide, undo, 0)
             for name in ("mix", "haar")
-            for hide in ("rows", "all")
+            for hide in ("rows", "model", "all")
             for undo in (HADAMARD.__matmul__, undo_garbling, np.asarray)
         ),
     ],

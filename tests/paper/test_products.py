@@ -12,7 +12,7 @@ def columnwise_error(found, a, b):
     return np.max(np.abs(found - a.T @ b) / np.maximum(sizes, 1e-300))
 
 
-@pytest.mark.parametrize("hide", ["all", "rows"])
+@pytest.mark.parametrize("hide", ["all", "model", "rows"])
 def test_product_from_all_blocks_equals_numpys(local_cluster, hide):
     assert np.linalg.norm(matmul(A, B, master=local_cluster, hide=hide) - A.T @ B) < 1e-12 * np.linalg.norm(A.T @ B)
     np.testing.assert_allclose(matmul(A, B[:, 0], master=local_cluster, hide=hide), A.T @ B[:, 0], rtol=1e-11)

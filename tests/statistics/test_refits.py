@@ -45,7 +45,7 @@ def test_any_subset_of_the_terms_matches_statsmodels(either, shared_data, weight
     assert "(uncentred)" in found.summary()
 
 
-@pytest.mark.parametrize("first", [{}, {"ridge": 30.0}, {"hide": "rows"}, {"lasso": 5.0}], ids=str)
+@pytest.mark.parametrize("first", [{}, {"ridge": 30.0}, {"hide": "model"}, {"hide": "rows"}, {"lasso": 5.0}], ids=str)
 def test_large_table_is_refitted_whatever_its_first_fit_was(alone, shared_data, first):
     frame = pd.read_csv(shared_data / "tables" / "diamonds.csv")
     whole = alone(frame, "price", **first)

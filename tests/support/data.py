@@ -22,7 +22,9 @@ def stacked(encoded):
 
 def simulation(a, b, blocks=8, seed=0, **options):
     encoded = encode(a, b, blocks=blocks, seed=seed, **options)
-    return Simulation(stacked(encoded), blocks, options.get("hide") != "rows", np.random.default_rng(seed)), encoded.key
+    return Simulation(
+        stacked(encoded), blocks, options.get("hide", "all") == "all", np.random.default_rng(seed)
+    ), encoded.key
 
 
 def write_csv(path, a, b, names=None):

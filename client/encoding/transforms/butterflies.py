@@ -26,6 +26,7 @@ _ROUNDS, _BLOCKS = 3, 64
 _SMALLEST_TANGENT, _LARGEST_TANGENT = 0.71875, 1.40625
 
 _THREADED_BYTES = 2**22
+TURNS_OF_A_GROUP = _ROUNDS, _BLOCKS, 4
 _DRAWN_BYTES = 2**17  # larger temporaries would each be fresh pages, which cost more than the arithmetic
 
 
@@ -47,7 +48,7 @@ class Butterflies:
         order, groups = rows[stream.permutation(len(rows))], -(-len(rows) // GROUP)
         order = np.concatenate([order[: (groups - 1) * GROUP], order[-GROUP:]]).reshape(groups, GROUP)
         words = stream.bulk(4 * 3 * groups * _ROUNDS * _BLOCKS).view("<i4").reshape(3, groups, _ROUNDS, _BLOCKS)
-        turns = np.empty((groups, _ROUNDS, _BLOCKS, 4))
+        turns = np.empty((groups, *TURNS_OF_A_GROUP))
         for part in spans(groups, turns[0].nbytes, _DRAWN_BYTES):
             # Every step is exact in float64, so the tangents are the same on every machine.
             tangents = (words[:, part] + 0.5) * ((_LARGEST_TANGENT - _SMALLEST_TANGENT) / 2**31)

@@ -100,7 +100,8 @@ class PartEncoder:
             taken_off = np.abs(survey.middle[:count]) * self._matched.count**0.5 * self._plan.intercept
             whitening = whiten(sketch, taken_off)
         columns = StandardColumns(count, False, np.zeros(self._matched.width), whitening.kept)
-        key = masking_key(columns, sketch, whitening, Keystream())
+        # The other owners know the row transform, so this mask is all that blends the columns for them.
+        key = masking_key(columns, sketch, whitening, Keystream(), dense=True)
         arrays = {"middle": survey.middle, "rest": survey.rest, "mask": key.mask, "offsets": key.offsets}
         return PartKey(recipe=self._recipe, count=count, kept=whitening.kept.tolist(), scales=key.scales, **arrays)
 

@@ -33,7 +33,8 @@ def earlier_command(folder):
     subprocess.run(["tar", "x", "-C", folder / "orthofit"], input=archive.stdout, check=True)
     for kernels in ROOT.glob("common/_kernels.*so"):
         shutil.copy(kernels, folder / "orthofit" / "common")
-    subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    sources = [folder, *(ROOT / name for name in ("cli", "client", "common"))]
+    subprocess.run([sys.executable, "-m", "compileall", "-q", *sources], check=True)  # as an install does
     return [sys.executable, "-P", "-c", _MAIN, str(folder)]
 
 

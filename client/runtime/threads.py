@@ -21,7 +21,7 @@ _limits: list[Any] = []  # one entry per pass under way; the first one restores 
 
 
 @contextmanager
-def _single_threaded_blas() -> Iterator[None]:
+def single_threaded_blas() -> Iterator[None]:
     """BLAS's thread count belongs to the process, so passes in several threads have to share it."""
     with _lock:
         _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
@@ -54,7 +54,7 @@ def in_threads(work: Callable[[Item], Result], items: Iterable[Item], worthwhile
             stop.set()
 
     threads = min(usable_cores(), 8)
-    with _single_threaded_blas(), ThreadPoolExecutor(threads) as pool:
+    with single_threaded_blas(), ThreadPoolExecutor(threads) as pool:
         helpers = [pool.submit(serve) for _ in range(threads - 1)]
         serve()
         for helper in helpers:

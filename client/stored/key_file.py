@@ -48,7 +48,7 @@ class _Pass(Record):
 
     @classmethod
     def of(cls, each: Butterflies) -> "_Pass":
-        return cls(rows=each.rows, signs=each.signs, turns=each.turns.reshape(len(each.rows), -1))
+        return cls(rows=each.rows.astype(float), signs=each.signs, turns=each.turns.reshape(len(each.rows), -1))
 
     def to_butterflies(self) -> Butterflies:
         return Butterflies(self.rows.astype(np.int64), self.signs, self.turns.reshape(-1, *TURNS_OF_A_GROUP))

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from orthofit.client.runtime.threads import single_threaded_blas
 from orthofit.common.blocks import Array, Indices
 
 MOST_LEVERAGE = 0.9
@@ -61,6 +62,7 @@ def with_constant(pieces: WeightedPieces) -> Pieces:
     return standard
 
 
+@single_threaded_blas()  # these products are small, and on a busy machine its threads would spin for seconds
 def find_standing(pieces: Pieces) -> Standing:
     """One pass settles it for most large tables, through a bound. The others take two more. The arrays are changed.
 

@@ -17,21 +17,31 @@ def sketch_rows(rows: int, columns: int) -> int:
 
 def invert_triangle(triangle: Array) -> Array:
     """The inverse of an upper triangle, by halves. NumPy's own ignores the zeros, and takes four times as long."""
-    if len(triangle) <= _SMALL_TRIANGLE:
-        return np.asarray(np.linalg.inv(triangle), np.float64)
-    half, inverse = len(triangle) // 2, np.zeros(triangle.shape)
-    first = inverse[:half, :half] = invert_triangle(triangle[:half, :half])
-    last = inverse[half:, half:] = invert_triangle(triangle[half:, half:])
-    inverse[:half, half:] = -first @ (triangle[:half, half:] @ last)
+    inverse = np.zeros(triangle.shape)
+    _invert_into(inverse, triangle)
     return inverse
 
 
-def triangular_factor(rows: Array) -> Array:
-    """QR's R. Cholesky gives it several times faster, and as good, if the rows are well conditioned."""
+def _invert_into(inverse: Array, triangle: Array) -> None:
+    if len(triangle) <= _SMALL_TRIANGLE:
+        inverse[:] = np.linalg.inv(triangle)
+        return
+    first, last = slice(len(triangle) // 2), slice(len(triangle) // 2, None)
+    for half in (first, last):
+        _invert_into(inverse[half, half], triangle[half, half])
+    inverse[first, last] = inverse[first, first] @ -(triangle[first, last] @ inverse[last, last])
+
+
+def triangular_factor(rows: Array) -> tuple[Array, Array | None]:
+    """QR's R. Cholesky gives it several times faster, and as good, if the rows are well conditioned.
+
+    To tell that takes R's inverse, which is then returned too.
+    """
     if rows.size > _CHOLESKY_VALUES:
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             gram = rows.T @ rows
             triangle = np.asarray(np.linalg.cholesky(gram).T, np.float64)
-            if (np.sqrt(gram.diagonal()) @ np.abs(invert_triangle(triangle)) < _CHOLESKY_CONDITION).all():
-                return triangle
-    return np.asarray(np.linalg.qr(rows, "r"))
+            inverse = invert_triangle(triangle)
+            if (np.sqrt(gram.diagonal()) @ np.abs(inverse) < _CHOLESKY_CONDITION).all():
+                return triangle, inverse
+    return np.asarray(np.linalg.qr(rows, "r")), None

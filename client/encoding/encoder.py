@@ -1,5 +1,6 @@
 """Encoding a least-squares problem: mix the rows, sketch them, mask the columns, and cut the result into blocks."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from orthofit.client.inputs.problem import Problem, StandardColumns
 from orthofit.client.runtime.progress import Progress, silent
-from orthofit.client.runtime.threads import spans
+from orthofit.client.runtime.threads import single_threaded_blas, spans
 from orthofit.common.blocks import Array, Layout
 from orthofit.common.errors import InputError
 from orthofit.common.row_sample import sketch_rows
@@ -54,7 +55,9 @@ def mix_and_sketch(
         count = max(count, sketch_rows(rows.count, problem.columns), min(rows.count // 2, _CHEAP_SKETCH_ROWS))
     chosen = stream.branch("sketch").sample(rows.count, min(rows.count, count))
     pieces = spans(len(chosen), 8 * rows.width, max(_SKETCH_PIECE_BYTES, 16 * rows.width**2))
-    sketch = reduce_sample((rows.take(chosen[span]) for span in pieces), rows.count)
+    # The cheap modes are there to save processor time, which BLAS's threads would spend on waiting for each other.
+    with nullcontext() if options.hide == "all" else single_threaded_blas():
+        sketch = reduce_sample((rows.take(chosen[span]) for span in pieces), rows.count)
     if sketch is None:
         rows.close()
         raise problem.explain_overflow()

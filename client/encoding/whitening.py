@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,8 +23,9 @@ class Sketch:
 
     triangle: Array
     units: Array  # powers of two, which keep squares from overflowing
+    inverse: Array | None = None  # the triangle's, if it was found on the way
 
-    @property
+    @cached_property
     def norms(self) -> Array:
         norms: Array = np.linalg.norm(self.triangle, axis=0) * self.units
         return norms
@@ -31,7 +33,7 @@ class Sketch:
 
 def reduce_sample(pieces: Iterable[Array], total_rows: int) -> Sketch | None:
     """The sketch of a sample of rows, given in pieces that it overwrites. None if the rows are not finite."""
-    triangle, units, count = None, None, 0
+    triangle, inverse, units, count = None, None, None, 0
     for piece in pieces:
         with np.errstate(over="ignore"):
             rows = np.asarray(piece, np.float64)
@@ -41,12 +43,15 @@ def reduce_sample(pieces: Iterable[Array], total_rows: int) -> Sketch | None:
         if units is None:
             units = np.ldexp(1.0, np.frexp(largest)[1].clip(-900))
         rows *= 1 / units
-        triangle = triangular_factor(rows if triangle is None else np.vstack([triangle, rows]))
+        triangle, inverse = triangular_factor(rows if triangle is None else np.vstack([triangle, rows]))
         count += len(rows)
     assert triangle is not None
     assert units is not None
     square = np.pad(triangle, ((0, len(units) - len(triangle)), (0, 0)))
-    return Sketch(square * (total_rows / count) ** 0.5, units)
+    square *= (scale := (total_rows / count) ** 0.5)
+    if inverse is not None:
+        inverse /= scale
+    return Sketch(square, units, inverse)
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,7 @@ def whiten(sketch: Sketch, offsets: Array) -> Whitening:
     basis, inverse, kept = None, None, np.arange(len(units))
     if (np.abs(part.diagonal()) > _REDUNDANT * sizes).all():
         with np.errstate(all="ignore"):
-            inverse = invert_triangle(part)
+            inverse = invert_triangle(part) if sketch.inverse is None else sketch.inverse[: len(part), : len(part)]
         basis = np.eye(len(units)) if (sizes @ np.abs(inverse) < 1 / _REDUNDANT).all() else None
     if basis is None or inverse is None:
         kept, inverse, basis = _orthogonalise(part, sizes)

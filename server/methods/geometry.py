@@ -58,9 +58,10 @@ class Geometry:
 def whiten(layout: Layout, sample: Array) -> Geometry:
     """Compute a preconditioner from a sample of A's rows. Raise if the sample's columns are dependent."""
     count = len(sample)
-    triangle = triangular_factor(sample) * (layout.rows / count) ** 0.5
+    (triangle, inverse), scale = triangular_factor(sample), (layout.rows / count) ** 0.5
     with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-        inverse, norm = invert_triangle(triangle), _largest_singular_value(triangle)
+        inverse = (invert_triangle(triangle) if inverse is None else inverse) / scale
+        norm = _largest_singular_value(triangle) * scale
         condition = norm * _largest_singular_value(inverse)
         if condition < 1e15:
             return Geometry(layout, count, inverse, condition, norm)

@@ -9,9 +9,11 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from orthofit.common.blocks import Array
 from orthofit.common.errors import InputError
@@ -148,13 +150,18 @@ def sum_scaled(words: str, compute: Callable[[], Array]) -> Program[Array | None
     return integers.to_fixed(summed.total)
 
 
+@lru_cache(4)
+def _upper_places(size: int) -> NDArray[np.bool_]:
+    return ~np.tri(size, k=-1, dtype=bool)
+
+
 def upper_half(matrix: Array) -> Array:
     """A symmetric matrix's entries, each once."""
-    return matrix[np.triu_indices(len(matrix))]
+    return matrix[_upper_places(len(matrix))]
 
 
 def symmetric(half: Array, size: int) -> Array:
     """The matrix whose `upper_half` this is."""
     matrix = np.zeros((size, size))
-    matrix[np.triu_indices(size)] = half
+    matrix[_upper_places(size)] = half
     return matrix + np.triu(matrix, 1).T

@@ -99,7 +99,7 @@ def test_damaged_block_file_is_refused_and_a_second_submit_sends_only_what_is_mi
     [
         (lambda content: content[:-20] + bytes([content[-20] ^ 1]) + content[-19:], "is damaged"),
         (lambda content: content[:100], "not an orthofit key"),
-        (lambda content: content.replace(b"version\x02", b"version\x63", 1), "format version 99"),
+        (lambda content: content.replace(b"version\x03", b"version\x63", 1), "format version 99"),
     ],
 )
 def test_spoilt_key_file_is_refused(encoded, tmp_path, spoil, cause):

@@ -8,7 +8,6 @@ import secrets
 from typing import Any
 
 import httpx
-import numpy as np
 
 from orthofit.common import network, wire
 from orthofit.common.addresses import StoreFailure
@@ -100,15 +99,13 @@ class Link:
         message = {"job": job, "reason": printable(reason)[: wire.MAX_REASON_LENGTH]}
         self._replies.confirm(await self._request("POST", "/decline", json=message))
 
-    async def fetch(self, task: wire.Task) -> Array:
-        """Download a task's block, from the object store if it is there and this machine can reach that."""
+    async def fetch(self, task: wire.Task, block: Array) -> None:
+        """Fill `block` with a task's block, from the object store if it is there and this machine can reach that."""
         path = f"/blocks/{task.dataset}/{task.block}"
-        block = np.empty((task.layout.block_rows(task.block), task.layout.width))
         if task.direct and self._store.way.open:
             await self._fetch_from_store(task, path, block.data.cast("B"))
         else:
             await self._fetch_from_master(task, path, block.data.cast("B"))
-        return block
 
     async def _report_damage(self, path: str) -> None:
         """Have the master check its own copy of a block before the next try."""

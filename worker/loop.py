@@ -21,6 +21,7 @@ from orthofit.common.wire import Answer, Orders, Task
 
 from . import obstacles
 from .link import Link
+from .spares import Spares
 
 log = logging.getLogger("orthofit.worker")
 
@@ -61,6 +62,7 @@ class Worker:
         self._threads = settings.threads or process.usable_cores()
         self._pool = ThreadPoolExecutor(self._threads)
         self._blocks: dict[tuple[str, int], tuple[str, Array]] = {}  # with their checksums
+        self._spares = Spares()
         self._undelivered: tuple[Task, bytes] | None = None  # with its packed answer
         self._attempts = obstacles.Attempts()
         self._last_declined: str | None = None
@@ -108,6 +110,7 @@ class Worker:
             except MemoryError:
                 log.warning("there is no memory to read the master's orders. Dropping all blocks.")
                 self._blocks.clear()
+                self._spares.clear()
             except (InputError, ConflictError) as error:
                 # A lease or a job ended while a request was on its way. The next poll says what is left.
                 if not self._registered:
@@ -126,7 +129,7 @@ class Worker:
     async def _carry_out(self, orders: Orders) -> Orders:
         """Drop the blocks that are no longer leased, answer or decline any task, and return the next orders."""
         for key in self._blocks.keys() - orders.keep:
-            del self._blocks[key]
+            self._spares.add(self._blocks.pop(key)[1])
         task = orders.task
         if task is None:
             return await self._poll()
@@ -190,7 +193,9 @@ class Worker:
         key = task.dataset, task.block
         if key not in self._blocks or self._blocks[key][0] != task.checksum:
             self._blocks.pop(key, None)
-            self._blocks[key] = task.checksum, await self._link.fetch(task)
+            block = self._spares.take((task.layout.block_rows(task.block), task.layout.width))
+            await self._link.fetch(task, block)
+            self._blocks[key] = task.checksum, block
         return self._blocks[key][1]
 
     async def compute(self, task: Task, block: Array) -> Array:

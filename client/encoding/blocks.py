@@ -26,6 +26,7 @@ class Blocks:
     whitened: bool
     mask: Callable[[Array], Array]
     masked: set[int] = field(default_factory=set)
+    discarded: set[int] = field(default_factory=set)
     masking_seconds: float = 0.0
 
     def prepare(self, block: int) -> None:
@@ -37,6 +38,7 @@ class Blocks:
             self.masking_seconds += time.perf_counter() - start
 
     def read(self, block: int, part: slice | None = None) -> Array:
+        assert block not in self.discarded
         self.prepare(block)
         span = self.layout.span(block)
         span = span if part is None else slice(span.start + part.start, span.start + part.stop)
@@ -59,6 +61,11 @@ class Blocks:
             for piece in self.pieces(block):
                 builder.add(piece)
         return builder.finish()
+
+    def discard(self, block: int) -> None:
+        """Free the memory of a block that will not be read again."""
+        self.discarded.add(block)
+        self.rows.discard(self.layout.span(block))
 
     def __enter__(self) -> "Blocks":
         return self

@@ -25,6 +25,7 @@ from .whitening import Sketch, Whitening, condition, find_aliases, reduce_sample
 
 _SKETCH_PIECE_BYTES = 2**27
 _CHEAP_SKETCH_ROWS = 1024
+_NARROW_COLUMNS = 200
 _ONE_STEP_CONDITION = 1e3  # up to here, a mask that is applied in one step leaves a refit 13 digits
 
 
@@ -55,8 +56,9 @@ def mix_and_sketch(
         count = max(count, sketch_rows(rows.count, problem.columns), min(rows.count // 2, _CHEAP_SKETCH_ROWS))
     chosen = stream.branch("sketch").sample(rows.count, min(rows.count, count))
     pieces = spans(len(chosen), 8 * rows.width, max(_SKETCH_PIECE_BYTES, 16 * rows.width**2))
-    # The cheap modes are there to save processor time, which BLAS's threads would spend on waiting for each other.
-    with nullcontext() if options.hide == "all" else single_threaded_blas():
+    # BLAS's threads spend processor time on waiting, which the cheap modes are there to save. A narrow sketch is done
+    # before they would pay.
+    with nullcontext() if options.hide == "all" and rows.width > _NARROW_COLUMNS else single_threaded_blas():
         sketch = reduce_sample((rows.take(chosen[span]) for span in pieces), rows.count)
     if sketch is None:
         rows.close()
@@ -91,18 +93,16 @@ def encode_problem(
     if not rank:
         rows.close()
         raise NoColumnsError("every column is zero, or every weight is")
-    if options.hide == "all":
-        in_steps = refits and (problem.dtype is not np.float64 or condition(sketch, whitening) > _ONE_STEP_CONDITION)
-        key = masking_key(columns, sketch, whitening, stream.branch("mask"), in_steps)
-        mask = masking(key)
-    elif options.hide == "model":
-        key = rotating_key(columns, sketch, whitening, stream.branch("mask"))
-        mask = masking(key)
-    else:
+    if options.hide == "rows":
         used = np.concatenate([kept, np.arange(count, problem.width)])
         scales = inverse_scales(sketch.norms[used])
         key = Key(columns, scales[:rank], np.zeros((rank, problem.targets)), scales[rank:])
-        mask = partial(scale_columns, used, scales)
+    elif options.hide == "model":
+        key = rotating_key(columns, sketch, whitening, stream.branch("mask"))
+    else:
+        in_steps = refits and (problem.dtype is not np.float64 or condition(sketch, whitening) > _ONE_STEP_CONDITION)
+        key = masking_key(columns, sketch, whitening, stream.branch("mask"), in_steps)
+    mask = partial(scale_columns, used, scales) if options.hide == "rows" else masking(key)
     if refits:
         key = replace(key, aliases=find_aliases(sketch, whitening, columns.dropped))
     blocks = Blocks(rows, Layout(rows.count, rank, problem.targets, block_count), key.whitens, mask)

@@ -69,10 +69,12 @@ class Key:
         directions = self.rotation.times(directions) if self.rotation else directions
         return self.mask @ directions if self.whitens else self.mask[:, None] * directions
 
-    def to_blocks(self, directions: Array) -> Array:
-        """The inverse of `unmask`."""
+    def to_blocks(self, directions: Array | None = None) -> Array:
+        """The inverse of `unmask`, or without `directions` its matrix."""
         # Solving by the transpose makes the result independent of the columns' scales.
-        plain = np.linalg.inv(self.mask.T).T @ directions if self.whitens else directions / self.mask[:, None]
+        plain = np.linalg.inv(self.mask.T).T if self.whitens else np.diag(1 / self.mask)
+        if directions is not None:
+            plain = plain @ directions if self.whitens else directions / self.mask[:, None]
         return self.rotation.times(plain, transposed=True) if self.rotation else np.asarray(plain)
 
     def standard_solution(self, points: Array) -> Array:
@@ -92,7 +94,7 @@ class Key:
         if self.steps:
             back = self.steps.rotation.T.astype(dtype)
             return back @ self.steps.triangle, back @ self.steps.offsets
-        inverse = self.to_blocks(np.eye(len(self.mask)))
+        inverse = self.to_blocks()
         return inverse, inverse @ self.offsets
 
     def decode(self, y: Any) -> Array:

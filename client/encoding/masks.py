@@ -11,8 +11,7 @@ from functools import partial
 import numpy as np
 
 from orthofit.client.inputs.problem import StandardColumns
-from orthofit.client.runtime.threads import spans
-from orthofit.client.runtime.triangles import solve_triangular
+from orthofit.client.runtime.triangles import solve_triangular, triangle_multiplier
 from orthofit.common.blocks import Array
 from orthofit.common.errors import InputError
 
@@ -21,8 +20,6 @@ from .key import Key, MaskSteps
 from .keystream import Keystream
 from .rotation import Rotation
 from .whitening import Sketch, Whitening, first_guess, whitened_columns
-
-_PANEL_COLUMNS = 128  # narrower panels skip more of a triangle's zeros, but BLAS is slower on them
 
 
 def _with_decoy(
@@ -77,9 +74,7 @@ def masking(key: Key) -> Callable[[Array], Array]:
     if key.steps:
         return partial(_mask_in_steps, key, key.steps)
     if key.rotation:
-        triangle = key.mask if key.whitens else np.empty((0, 0))
-        panels = [np.ascontiguousarray(triangle[: each.stop, each]) for each in spans(len(triangle), 1, _PANEL_COLUMNS)]
-        return partial(_mask_and_rotate, key, key.rotation, panels)
+        return partial(_mask_and_rotate, key, key.rotation, triangle_multiplier(key.mask) if key.whitens else None)
     count, rank = key.columns.count, len(key.mask)
     matrix = np.zeros((count + len(key.scales), rank + len(key.scales)))
     matrix[key.columns.kept] = np.hstack([key.mask, key.offsets])
@@ -87,15 +82,13 @@ def masking(key: Key) -> Callable[[Array], Array]:
     return partial(multiply_rows, matrix)
 
 
-def _mask_and_rotate(key: Key, rotation: Rotation, panels: list[Array], rows: Array) -> Array:
-    """`panels` are runs of a triangular mask's columns, without the zeros beneath. Only earlier columns enter each."""
+def _mask_and_rotate(key: Key, rotation: Rotation, whiten: Callable[[Array], None] | None, rows: Array) -> Array:
     rank = rotation.size
     if rank < key.columns.count:
         rows = rows.take([*key.columns.kept, *range(key.columns.count, rows.shape[1])], axis=1)
     rows[:, rank:] = rows[:, :rank] @ key.offsets + rows[:, rank:] * key.scales
-    for panel in reversed(panels):
-        stop, width = panel.shape
-        rows[:, stop - width : stop] = rows[:, :stop] @ panel
+    if whiten:
+        whiten(rows)
     rotation.turn_rows(rows, None if key.whitens else key.mask)
     return rows
 

@@ -11,6 +11,7 @@ from orthofit.client.inputs.tables.spill import scratch_errors
 from orthofit.client.runtime.threads import in_threads, spans
 from orthofit.common.blocks import Array, Indices
 from orthofit.common.errors import StorageError
+from orthofit.common.pages import give_back
 
 
 class MixedRows:
@@ -38,6 +39,10 @@ class MixedRows:
     def write(self, span: slice, rows: Array) -> None:
         self._data[span, : rows.shape[1]] = rows
 
+    def discard(self, span: slice) -> None:
+        """Free the memory of rows that will not be read again."""
+        give_back(self._data[span])
+
     def close(self) -> None:
         self._data = np.empty((0, self.width))
 
@@ -46,7 +51,8 @@ class ScratchRows(MixedRows):
     """The mixed matrix in a temporary file, which no other user can open and no kill leaves behind."""
 
     def __init__(self, count: int, width: int) -> None:
-        self.count, self.width = count, width
+        super().__init__(np.empty((0, width)))
+        self.count = count
         with scratch_errors():
             self._file = tempfile.TemporaryFile(prefix="orthofit-", buffering=0)  # noqa: SIM115
         self._position = threading.Lock()
@@ -107,7 +113,8 @@ class StripedRows(MixedRows):
     """
 
     def __init__(self, count: int, width: int, stripe_width: int) -> None:
-        self.count, self.width = count, width
+        super().__init__(np.empty((0, width)))
+        self.count = count
         self._columns = spans(width, 1, stripe_width)
         self.stripes = [ScratchRows(count, columns.stop - columns.start) for columns in self._columns]
 

@@ -12,6 +12,7 @@ from orthofit.client.runtime.threads import in_threads
 from orthofit.common import compiled
 from orthofit.common.blocks import Array
 from orthofit.common.errors import LimitError, warn
+from orthofit.common.pages import new_array
 from orthofit.common.process import usable_memory
 
 from .keystream import Keystream
@@ -56,7 +57,7 @@ def mix_in_memory(problem: Problem, transform: Transform, progress: Progress) ->
         raise LimitError(
             "this transform has to hold all rows in memory, and they do not fit. `mix` needs no such room."
         )
-    data = np.zeros((transform.size, problem.width), problem.dtype)
+    data = new_array((transform.size, problem.width), problem.dtype)
 
     def load(numbered: tuple[slice, Chunk]) -> None:
         problem.standardise(numbered[1], data[numbered[0]])

@@ -2,7 +2,7 @@
 
 import secrets
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -48,25 +48,26 @@ class Upload:
     dataset: str = field(default_factory=new_id)
     probe: Probe | None = None
 
-    def send(self, blocks: Uploadable, progress: Progress = silent) -> None:
-        """Send the blocks that the master lacks."""
+    def send(self, blocks: Uploadable, progress: Progress = silent, sent: Callable[[int], None] = lambda block: None) -> None:
+        """Send the blocks that the master lacks. `sent` is called with each one's number, once the master has it."""
 
-        def put(block: int) -> None:
+        def put(block: int) -> int:
             checksum, rows = blocks.checksum(block), partial(blocks.pieces, block)
             if not (status.direct and direct.send(block, checksum, rows)):
                 self.master.put_block(self.dataset, block, self.layout.block_bytes(block), checksum, rows)
+            return block
 
         progress("uploading", 0)
         status = self.master.create_dataset(self.dataset, self.layout, blocks.whitened)
         missing, direct = status.missing_blocks, DirectUpload(self.master, self.dataset, self.layout)
         with ThreadPoolExecutor(_PARALLEL_UPLOADS) as pool:
             try:
-                sending: deque[Future[None]] = deque()
+                sending: deque[Future[int]] = deque()
                 for started, block in enumerate(missing, 1):
                     blocks.prepare(block)  # while the earlier ones travel
                     sending.append(pool.submit(put, block))
                     while sending and (sending[0].done() or started == len(missing)):
-                        sending.popleft().result()
+                        sent(sending.popleft().result())
                         progress("uploading", (started - len(sending)) / len(missing))
             except BaseException:
                 self.master.abandoned.set()

@@ -77,10 +77,10 @@ class Binomial(Family):
         return float(np.log(mean / (1 - mean)))
 
     def moments(self, eta: Array) -> tuple[Array, Array]:
-        odds = np.exp(np.minimum(eta, 700))  # past that the mean is 1 anyway, and the odds would overflow
-        total = 1 + odds
-        mean = odds / total
-        return mean, mean / total
+        odds = np.minimum(eta, 700.0)  # past that the mean is 1 anyway, and the odds would overflow
+        total = 1 + np.exp(odds, out=odds)
+        mean = np.divide(odds, total, out=odds)
+        return mean, np.divide(mean, total, out=total)
 
     def deviance(self, y: Array, eta: Array) -> Array:
         if ((y == 0) | (y == 1)).all():

@@ -1,6 +1,7 @@
 """Passes over large arrays on every core."""
 
 import functools
+import sys
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -15,16 +16,22 @@ from orthofit.common.process import usable_cores
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_controller = functools.cache(ThreadpoolController)
 _lock = threading.Lock()
 _limits: list[Any] = []  # one entry per pass under way; the first one restores BLAS's threads
+
+
+@functools.cache
+def _controller(with_scipy: bool) -> ThreadpoolController:
+    """It knows the libraries that were loaded when it was made, and SciPy brings a BLAS of its own."""
+    return ThreadpoolController()
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """BLAS's thread count belongs to the process, so passes in several threads have to share it."""
     with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+        controller = _controller("scipy.linalg" in sys.modules)
+        _limits.append(None if _limits else controller.limit(limits=1, user_api="blas"))
     try:
         yield
     finally:

@@ -19,7 +19,9 @@ from orthofit.client.remote.master import MasterClient
 from orthofit.client.remote.upload import Upload
 from orthofit.client.runtime.progress import Progress, silent
 from orthofit.client.runtime.stopwatch import Stopwatch
+from orthofit.client.runtime.threads import single_threaded_blas
 from orthofit.common.blocks import Array
+from orthofit.common.checks import ProbeBuilder
 
 from .options import Options
 
@@ -43,14 +45,22 @@ class Pipeline:
     def upload(self, blocks: Blocks, with_probe: bool = False) -> Iterator[Upload]:
         """Keep the blocks on the master for the length of a `with` block, whose time counts as solving.
 
-        The owner's copy is freed once it is sent. So ask for the probe now if a product will need checking.
+        The owner's copy of each block is freed once it is sent. So ask for the probe now if a product will need checking.
         """
+        probe = ProbeBuilder(blocks.layout) if with_probe else None
+
+        def sent(block: int) -> None:
+            if probe:
+                with single_threaded_blas():
+                    for piece in blocks.pieces(block):
+                        probe.add(piece)
+            blocks.discard(block)
+
         with Upload(self.master, blocks.layout).deleted_afterwards() as upload:
-            with blocks:
-                with self.stopwatch.phase("upload"):
-                    upload.send(blocks, self.progress)
-                self.stopwatch.move(blocks.masking_seconds, "upload", "encode")
-                upload.probe = blocks.probe() if with_probe else None
+            with blocks, self.stopwatch.phase("upload"):
+                upload.send(blocks, self.progress, sent)
+            self.stopwatch.move(blocks.masking_seconds, "upload", "encode")
+            upload.probe = probe.finish() if probe else None
             with self.stopwatch.phase("solve"):
                 yield upload
 

@@ -19,6 +19,7 @@ from orthofit.client.inputs.tables.formulas.stateful import STATEFUL
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.append(str(ROOT / "tests"))
+from support.first_release import unpack_release  # noqa: E402
 from support.guard_audit import LIMIT, audit  # noqa: E402
 from support.odd_models import odd_model  # noqa: E402
 from support.ordinary_models import ordinary_model, write_data_sets  # noqa: E402
@@ -83,9 +84,7 @@ def leaks():
 
 def finished_earlier(folder, studies):
     """For each of these tables and models, whether the earlier release's own code finishes the study."""
-    archive = subprocess.run(["git", "archive", EARLIER_RELEASE], cwd=ROOT, stdout=subprocess.PIPE, check=True)
-    (folder / "orthofit").mkdir(parents=True)
-    subprocess.run(["tar", "x", "-C", folder / "orthofit"], input=archive.stdout, check=True)
+    unpack_release(folder, EARLIER_RELEASE)
     command, given = [sys.executable, "-P", "-c", _EARLIER_MAIN, folder], json.dumps(studies, default=str)
     return json.loads(subprocess.run(command, input=given, stdout=subprocess.PIPE, text=True, check=True).stdout)
 

@@ -14,8 +14,11 @@ from csv_tables import model_flags, numbers, peer, write
 from harness import difference, figure, finish, in_turn, target, timed
 from seats import master, study
 
-ROWS = 1_000_000
 ROOT = Path(__file__).resolve().parents[1]
+sys.path.append(str(ROOT / "tests"))
+from support.first_release import unpack_release  # noqa: E402
+
+ROWS = 1_000_000
 BEFORE_THE_GUARDS = "f444aca"
 _MAIN = """
 import sys
@@ -28,9 +31,7 @@ main.main()
 
 def earlier_command(folder):
     """The words that run that release. It borrows today's compiled kernels, or it would lose time for lack of any."""
-    archive = subprocess.run(["git", "archive", BEFORE_THE_GUARDS], cwd=ROOT, stdout=subprocess.PIPE, check=True)
-    (folder / "orthofit").mkdir(parents=True)
-    subprocess.run(["tar", "x", "-C", folder / "orthofit"], input=archive.stdout, check=True)
+    unpack_release(folder, BEFORE_THE_GUARDS)
     for kernels in ROOT.glob("common/_kernels.*so"):
         shutil.copy(kernels, folder / "orthofit" / "common")
     sources = [folder, *(ROOT / name for name in ("cli", "client", "common"))]

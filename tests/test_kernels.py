@@ -14,6 +14,7 @@ from orthofit.client.encoding import mixing
 from orthofit.client.encoding.blocks import multiply_rows
 from orthofit.client.encoding.keystream import Keystream
 from orthofit.client.encoding.transforms.butterflies import Butterflies
+from orthofit.client.runtime.triangles import triangle_multiplier
 from orthofit.common import compiled
 from orthofit.common.blocks import normal_product
 from support.data import problem, relative_error, stacked
@@ -106,3 +107,11 @@ def test_only_the_first_large_encoding_without_the_kernels_warns(kernels, monkey
     assert "without its C kernels" in message
     assert "Install GCC or Clang" in message
     assert warned(2000) == []
+
+
+@given(st.integers(0, 40), st.integers(1, 70), st.integers(0, 3), st.sampled_from(["C", "F", "extended"]))
+def test_triangular_product_in_place_equals_a_dense_one(height, size, extra, layout):
+    triangle = np.triu(normal(size, size))
+    before = normal(height, size + extra).astype(np.longdouble if layout == "extended" else float)
+    triangle_multiplier(triangle)(rows := np.array(before, order="F" if layout == "F" else "C"))
+    np.testing.assert_allclose(rows, np.hstack([before[:, :size] @ triangle, before[:, size:]]), atol=1e-12)

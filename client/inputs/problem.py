@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from orthofit.client.runtime.precision import EXTENDED
+from orthofit.client.runtime.threads import in_threads
 from orthofit.common import limits
 from orthofit.common.blocks import Array, Indices
 from orthofit.common.errors import InputError, LimitError, warn
@@ -165,7 +166,7 @@ class Problem:
     def linear_predictor(self, x: Array) -> Array:
         """For the user's coefficients, on the raw rows."""
         first = int(self.intercept)
-        return np.concatenate([features @ x[first:] + x[:first].sum() for features, _, _ in self.chunks()])
+        return np.concatenate(in_threads(lambda chunk: chunk[0] @ x[first:] + x[:first].sum(), self.chunks()))
 
     def ridge_rows(self) -> Array:
         count = self.standard_rows - self.rows

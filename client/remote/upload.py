@@ -48,7 +48,9 @@ class Upload:
     dataset: str = field(default_factory=new_id)
     probe: Probe | None = None
 
-    def send(self, blocks: Uploadable, progress: Progress = silent, sent: Callable[[int], None] = lambda block: None) -> None:
+    def send(
+        self, blocks: Uploadable, progress: Progress = silent, sent: Callable[[int], None] = lambda block: None
+    ) -> None:
         """Send the blocks that the master lacks. `sent` is called with each one's number, once the master has it."""
 
         def put(block: int) -> int:

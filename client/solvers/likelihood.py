@@ -18,6 +18,7 @@ import numpy as np
 from orthofit.client.results.families import Family, NullSearch, null_sums
 from orthofit.client.results.separation import PERFECT_SEPARATION
 from orthofit.client.runtime.progress import report_search
+from orthofit.client.runtime.threads import in_threads, spans
 from orthofit.common.blocks import Array
 from orthofit.common.errors import InputError
 
@@ -29,6 +30,7 @@ DEFAULT_ROUNDS = 1000
 _MEMORY = 30
 _MOST_TRIALS = 200
 _LINE_TOL = 0.01
+_PIECE_BYTES = 2**18
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,7 @@ class Search:
             length, self._rows = self._search_line(moved)
             self.point = self.point + length * direction
             if self._count == len(moved):
-                _refuse_separation(self._observed, self._rows.eta - self._observed.offset)
+                _refuse_separation(self._observed, self._rows.eta)
             before, gradient = gradient, self._gradient()
             if not length * direction @ (gradient - before) > 0:  # in exact arithmetic it is, as the loss is convex
                 return
@@ -131,11 +133,18 @@ class Search:
         self.rounds += 1
         return gradient
 
-    def _evaluate(self, eta: Array, ridge: Array) -> _Rows:
-        residuals, curvatures = np.empty(self._matrix.rows), np.ones(self._matrix.rows)
-        mean, curvatures[: self._count] = self._observed.family.moments(eta)
-        np.multiply(self._roots, mean - self._observed.y, out=residuals[: self._count])
-        residuals[self._count :] = ridge
+    def _evaluate(self, start: Array, ridge: Array, length: float = 0.0, change: Array | None = None) -> _Rows:
+        """The rows whose linear predictor is start + length·change. A piece at a time stays in the cache."""
+        eta, residuals, curvatures = np.empty(self._count), np.empty(self._matrix.rows), np.empty(self._matrix.rows)
+
+        def fill(part: slice) -> None:
+            with np.errstate(all="ignore"):  # the callers look at what has overflowed
+                eta[part] = start[part] if change is None else start[part] + length * change[part]
+                mean, curvatures[part] = self._observed.family.moments(eta[part])
+                np.multiply(self._roots[part], mean - self._observed.y[part], out=residuals[part])
+
+        in_threads(fill, spans(self._count, 8, _PIECE_BYTES))
+        residuals[self._count :], curvatures[self._count :] = ridge, 1
         return _Rows(eta, residuals, curvatures)
 
     def _search_line(self, moved: Array) -> tuple[float, _Rows]:
@@ -151,7 +160,7 @@ class Search:
             length = last_step = float(min(-first / (start.curvatures @ squares), 1e30 / np.abs(moved).max()))
             for _ in range(_MOST_TRIALS):
                 ridge = start.residuals[self._count :] + length * moved[self._count :]
-                rows = self._evaluate(start.eta + length * change, ridge)
+                rows = self._evaluate(start.eta, ridge, length, change)
                 slope = rows.residuals @ moved
                 step = float(-slope / (rows.curvatures @ squares))
                 if slope <= 0:
@@ -186,5 +195,9 @@ def _refuse_separation(observed: Observations, eta: Array) -> None:
     """A point that classifies every row rightly proves it: any multiple of that point fits better still."""
     if observed.family.highest != 1:
         return
-    if (((eta > 0) & (observed.y == 1)) | ((eta < 0) & (observed.y == 0)) | (observed.weights == 0)).all():
-        raise InputError(PERFECT_SEPARATION)
+    offset = np.broadcast_to(observed.offset, len(eta))
+    for part in spans(len(eta), 8, _PIECE_BYTES):  # nearly always, the first piece settles it
+        linear, y = eta[part] - offset[part], observed.y[part]
+        if not (((linear > 0) & (y == 1)) | ((linear < 0) & (y == 0)) | (observed.weights[part] == 0)).all():
+            return
+    raise InputError(PERFECT_SEPARATION)

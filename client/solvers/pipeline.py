@@ -45,7 +45,7 @@ class Pipeline:
     def upload(self, blocks: Blocks, with_probe: bool = False) -> Iterator[Upload]:
         """Keep the blocks on the master for the length of a `with` block, whose time counts as solving.
 
-        The owner's copy of each block is freed once it is sent. So ask for the probe now if a product will need checking.
+        The owner's copy of each block is freed once it is sent. So ask for the probe now, if a product will need it.
         """
         probe = ProbeBuilder(blocks.layout) if with_probe else None
 

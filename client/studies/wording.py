@@ -1,18 +1,14 @@
 """What an owner reads of a study under way: the log of what left, the status, and why a seat is not to be had."""
 
-import time
 from collections.abc import Iterator
 
 from orthofit.client.stored.invitation import Invitation
 from orthofit.client.stored.journal import Journal
 from orthofit.common.errors import OrthofitError
 from orthofit.common.mailbox import StudyStatus
+from orthofit.common.text import utc_time
 
 from .consent import code_of
-
-
-def _when(seconds: float) -> str:
-    return time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(seconds))
 
 
 def _messages(count: int) -> str:
@@ -28,14 +24,14 @@ def log_lines(invitation: Invitation, journal: Journal, posted: int | OrthofitEr
     if journal.seat is None:
         yield _without_journal(journal, posted)
         return
-    yield f"{_when(journal.seat.joined)}  agreed to join, with --min-cell {journal.seat.min_cell}"
+    yield f"{utc_time(journal.seat.joined)}  agreed to join, with --min-cell {journal.seat.min_cell}"
     events = [(when, f"began to upload to the master: {words}") for when, words in journal.uploads()]
     for entry in filter(None, map(journal.entry, range(1, journal.steps() + 1))):
         fate = "sent" if entry.delivered else "wrote, and may have sent,"
         text = f"step {entry.step}: {fate} {len(entry.sealed):,} bytes: {entry.words}"
         events.append((entry.delivered or entry.written, text))
     for when, text in sorted(events):
-        yield f"{_when(when)}  {text}"
+        yield f"{utc_time(when)}  {text}"
     if journal.seat.refusal:
         yield journal.seat.refusal
     if isinstance(posted, int) and posted > journal.steps():

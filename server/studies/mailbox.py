@@ -18,7 +18,7 @@ from typing import IO
 from orthofit.common import limits
 from orthofit.common.errors import ConflictError, LimitError, NotFoundError
 from orthofit.common.mailbox import NewStudy, StudyStatus
-from orthofit.common.text import printable
+from orthofit.common.text import printable, utc_time
 from orthofit.server.settings import Settings
 from orthofit.server.storage.datasets import DatasetCatalog
 from orthofit.server.storage.store import DamagedRecordError
@@ -42,7 +42,7 @@ def _unknown(id: str) -> str:
 
 def _deleted(study: Study) -> str:
     """What to say of a study that is being deleted now."""
-    when = time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime())
+    when = utc_time()
     if study.state == "finished":
         rest = ", after it had finished. Each owner's `study join` still prints the result from its journal."
     else:

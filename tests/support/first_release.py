@@ -18,11 +18,17 @@ main.main()
 """
 
 
-def first_release(folder, release="adfda3a"):
-    """The words that run its `orthofit` command."""
-    archive = subprocess.run(f"git archive {release}", shell=True, cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"this copy lacks the history that holds release {release}")
+def unpack_release(folder, release):
+    """Put its package into the folder."""
+    archive = subprocess.run(["git", "archive", release], cwd=ROOT, capture_output=True, check=True)
     (folder / "orthofit").mkdir(parents=True)
     subprocess.run(["tar", "x", "-C", folder / "orthofit"], input=archive.stdout, check=True)
+
+
+def first_release(folder, release="adfda3a"):
+    """The words that run its `orthofit` command."""
+    try:
+        unpack_release(folder, release)
+    except (FileNotFoundError, subprocess.CalledProcessError):
+        pytest.skip(f"this copy lacks the history that holds release {release}")
     return [sys.executable, "-P", "-c", _MAIN, str(folder)]

@@ -67,30 +67,32 @@ def few_clusters(column: str, min_cell: int) -> Refusal:
     )
 
 
+def _outlier(reason: str, outliers: Outliers, label: str) -> Refusal:
+    return Refusal(reason, f"(Here that is {_rows(outliers, label)}.)")
+
+
+def _own_outlier(way_out: str, outliers: Outliers, label: str) -> Refusal:
+    reason = f"one of its rows stands out in {quoted(outliers.term)}, so the sums could give that record away."
+    return _outlier(f"{reason} {way_out}, or leave such rows out, in a new study.", outliers, label)
+
+
 def free_form_outlier(outliers: Outliers, model: Classification, label: str) -> Refusal:
-    return Refusal(
-        f"one of its rows stands out in {quoted(outliers.term)}, so the sums could give that record away. The model "
-        f"is free-form because of {listed(model.free_form, 3)}, so each owner's own rows must hide each other, and "
-        "very few rows cannot. Use plain terms, or leave such rows out, in a new study.",
-        f"(Here that is {_rows(outliers, label)}.)",
+    way_out = (
+        f"The model is free-form because of {listed(model.free_form, 3)}, so each owner's own rows must hide each "
+        "other, and very few rows cannot. Use plain terms"
     )
+    return _own_outlier(way_out, outliers, label)
 
 
 def curve_outlier(outliers: Outliers, label: str) -> Refusal:
-    return Refusal(
-        f"one of its rows stands out in {quoted(outliers.term)}, so the sums could give that record away. Use fewer "
-        "powers, knots or other functions of that column, or leave such rows out, in a new study.",
-        f"(Here that is {_rows(outliers, label)}.)",
-    )
+    return _own_outlier("Use fewer powers, knots or other functions of that column", outliers, label)
 
 
 def offset_outlier(outliers: Outliers, label: str) -> Refusal:
-    return Refusal(
-        f"one of its rows stands out in {quoted(outliers.term)}, so the sums could give that record away. An offset "
-        "weighs the rows, and this one gives that row nearly all the weight. Check that it is a logarithm, or leave "
-        "such rows out, in a new study.",
-        f"(Here that is {_rows(outliers, label)}.)",
+    way_out = (
+        "An offset weighs the rows, and this one gives that row nearly all the weight. Check that it is a logarithm"
     )
+    return _own_outlier(way_out, outliers, label)
 
 
 def uncovered_curve(term: str) -> Refusal:
@@ -101,11 +103,12 @@ def uncovered_curve(term: str) -> Refusal:
 
 
 def matched_outlier(outliers: Outliers, label: str) -> Refusal:
-    return Refusal(
+    return _outlier(
         f"one of the matched rows stands out in its {quoted(outliers.term)}, alone or with its other columns, so the "
         "fit would give that person's record at the other owners away. Leave that term or such rows out, in a new "
         "study.",
-        f"(Here that is {_rows(outliers, label)}.)",
+        outliers,
+        label,
     )
 
 

@@ -72,10 +72,10 @@ class Key:
     def to_blocks(self, directions: Array | None = None) -> Array:
         """The inverse of `unmask`, or without `directions` its matrix."""
         # Solving by the transpose makes the result independent of the columns' scales.
-        plain = np.linalg.inv(self.mask.T).T if self.whitens else np.diag(1 / self.mask)
+        plain = np.asarray(np.linalg.inv(self.mask.T).T if self.whitens else np.diag(1 / self.mask), np.float64)
         if directions is not None:
             plain = plain @ directions if self.whitens else directions / self.mask[:, None]
-        return self.rotation.times(plain, transposed=True) if self.rotation else np.asarray(plain)
+        return self.rotation.times(plain, transposed=True) if self.rotation else plain
 
     def standard_solution(self, points: Array) -> Array:
         """The standard columns' coefficients, from a column of `points` for each target.

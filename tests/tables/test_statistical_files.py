@@ -59,6 +59,7 @@ def test_labelled_column_gives_its_codes_to_arithmetic_and_its_labels_to_a_compa
 def test_column_with_only_some_labels_holds_numbers_and_says_so(survey):
     found = Loaded(survey, features=("age",))
     assert (found.column("age"), '"99: refused"' in found.notes) == ([30, 99, 50, 41, 60], True)
+    assert "--na age=99" in found.notes
     assert "age[T.refused]" in Loaded(survey, features=("age",), options=ReadOptions(categorical=("age",))).names
 
 

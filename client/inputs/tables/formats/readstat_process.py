@@ -1,72 +1,95 @@
 """Runs pyreadstat in a process of its own, because a damaged file can crash it.
 
 The file is standard input. Standard output gets one JSON line for each message, and after a line with a `size`, that
-many bytes of Arrow. This script imports nothing of orthofit, and holds no key.
+many bytes of Arrow. This script imports nothing of orthofit but `readstat_pieces`, and holds no key.
 """
 
 import json
+import os
 import sys
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import IO, TYPE_CHECKING, Any
 
 import polars as pl
 
-Read = Callable[..., tuple[dict[str, Any], Any]]
+if TYPE_CHECKING or __package__:
+    from .readstat_pieces import Source, Values, pieces
+else:  # as part of its package, it would bring the whole client with it
+    sys.path.append(os.path.dirname(__file__))
+    from readstat_pieces import Source, Values, pieces
 
 
 def send(message: dict[str, Any], payload: bytes = b"") -> None:
     sys.stdout.buffer.write(json.dumps(message).encode() + b"\n" + payload)
 
 
-def pieces(read: Read, names: list[str], height: int | None, cells: int) -> Iterator[pl.DataFrame]:
-    """Not every format says how many rows it has, so this reads until a piece comes short."""
-    start, step = 0, cells // len(names) + 1
-    while start != height:
-        values, _ = read(usecols=names, row_offset=start, row_limit=step)
-        piece = pl.DataFrame([pl.Series(str(at), values[name], strict=False) for at, name in enumerate(names)])
-        start += piece.height
-        if piece.height:
-            yield piece
-        if piece.height < step:
-            break
-    if height and start < height:
-        raise ValueError(f"it ends after {start:,} of its {height:,} rows")
+class StatisticalFile:
+    """A file, to be read with the function `reader` of pyreadstat in pieces of about `cells` cells."""
 
+    def __init__(self, file: IO[bytes], reader: str, encoding: str | None, cells: int) -> None:
+        self._file, self._reader, self._cells = file, reader, cells
+        self._options = {"encoding": encoding} if encoding and reader != "read_por" else {}
+        self.metadata = self._call(file, metadataonly=True)[1]
+        self._header_size = file.tell()
 
-def describe(read: Read, metadata: Any, cells: int) -> dict[str, Any]:
-    """For each column with labels for numbers: those, which of them occur, and whether any other value does."""
-    labels = {
-        name: {float(code): text for code, text in given.items() if not isinstance(code, str)}
-        for name, given in metadata.variable_value_labels.items()
-    }
-    names = [name for name in labels if labels[name]]
-    met, others = {name: set[float]() for name in names}, set()
-    for piece in pieces(read, names, metadata.number_rows or None, cells) if names else ():
-        for name, column in zip(names, piece, strict=True):
-            values = column.drop_nulls().unique().cast(pl.Float64, strict=False)
-            known = values.is_in(list(labels[name])).fill_null(False)
-            met[name].update(values.filter(known))
-            others.update([] if known.all() else [name])
-    labelled = {name: [list(labels[name].items()), sorted(met[name]), name in others] for name in names}
-    return {"names": metadata.column_names, "height": metadata.number_rows or 0, "labelled": labelled}
+    def _call(self, file: IO[bytes], **choice: Any) -> tuple[Values, Any]:
+        import pyreadstat
 
-
-def main(reader: str, encoding: str | None, cells: int, positions: list[int] | None) -> None:
-    import pyreadstat
-
-    def read(**choice: Any) -> tuple[dict[str, Any], Any]:
-        sys.stdin.buffer.seek(0)
-        choice |= {"encoding": encoding} if encoding and reader != "read_por" else {}
-        found: tuple[dict[str, Any], Any] = getattr(pyreadstat, reader)(
-            sys.stdin.buffer, output_format="dict", **choice
+        file.seek(0)
+        found: tuple[Values, Any] = getattr(pyreadstat, self._reader)(
+            file, output_format="dict", disable_datetime_conversion=True, **self._options, **choice
         )
         return found
 
-    metadata = read(metadataonly=True)[1]
+    def frames(self, names: list[str]) -> Iterator[pl.DataFrame]:
+        """These columns, from the first row to the last."""
+
+        def read(file: IO[bytes], skip: int, limit: int) -> Values:
+            return self._call(file, usecols=names, row_offset=skip, row_limit=limit)[0]
+
+        done, height = 0, self.metadata.number_rows or None
+        widths, step = list(self.metadata.variable_storage_width.values()), self._cells // len(names) + 1
+        for values in pieces(self._reader, Source(self._file, read, self._header_size, widths, height, step)):
+            piece = pl.DataFrame([pl.Series(str(at), values[name], strict=False) for at, name in enumerate(names)])
+            done += piece.height
+            if piece.height:
+                yield piece
+        if height and done < height:
+            raise ValueError(f"it ends after {done:,} of its {height:,} rows")
+
+    def describe(self) -> dict[str, Any]:
+        """The columns' names, the display formats of those that hold numbers, and `_labelled`."""
+        metadata = self.metadata
+        formats = [
+            "" if metadata.readstat_variable_types[name] == "string" else metadata.original_variable_types[name] or ""
+            for name in metadata.column_names
+        ]
+        height = metadata.number_rows or 0
+        return {"names": metadata.column_names, "formats": formats, "height": height, "labelled": self._labelled()}
+
+    def _labelled(self) -> dict[str, Any]:
+        """For each column with labels for numbers: those, which of them occur, and whether any other value does."""
+        labels = {
+            name: {float(code): text for code, text in given.items() if not isinstance(code, str)}
+            for name, given in self.metadata.variable_value_labels.items()
+        }
+        names = [name for name in labels if labels[name]]
+        met, others = {name: set[float]() for name in names}, set()
+        for piece in self.frames(names) if names else ():
+            for name, column in zip(names, piece, strict=True):
+                values = column.drop_nulls().unique().cast(pl.Float64, strict=False)
+                known = values.is_in(list(labels[name])).fill_null(False)
+                met[name].update(values.filter(known))
+                others.update([] if known.all() else [name])
+        return {name: [list(labels[name].items()), sorted(met[name]), name in others] for name in names}
+
+
+def main(reader: str, encoding: str | None, cells: int, positions: list[int] | None) -> None:
+    file = StatisticalFile(sys.stdin.buffer, reader, encoding, cells)
     if positions is None:
-        send(describe(read, metadata, cells))
+        send(file.describe())
         return
-    for piece in pieces(read, [metadata.column_names[at] for at in positions], metadata.number_rows or None, cells):
+    for piece in file.frames([file.metadata.column_names[at] for at in positions]):
         arrow = piece.write_ipc_stream(None).getvalue()
         send({"size": len(arrow)}, arrow)
 

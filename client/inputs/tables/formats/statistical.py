@@ -5,7 +5,6 @@ import json
 import re
 import subprocess
 import sys
-from collections import Counter
 from collections.abc import Generator, Sequence, Set
 from contextlib import closing
 from pathlib import Path
@@ -14,10 +13,12 @@ from typing import IO, Any
 import numpy as np
 import polars as pl
 
-from orthofit.client.inputs.tables.names import as_argument, listed, quoted
-from orthofit.client.inputs.tables.table import BATCH_CELLS, Batch, Batches, Table
+from orthofit.client.inputs.tables.table import BATCH_CELLS, Batch, Batches
 from orthofit.common.errors import InputError
 from orthofit.common.text import printable
+
+from .labelled import LabelledTable, written
+from .time_formats import SECOND, TimeFormat, read_times, time_format
 
 # Each format's first bytes, its name, and its reader in pyreadstat.
 _FORMATS = (
@@ -33,8 +34,8 @@ def statistical_format(start: bytes) -> tuple[str, str] | None:
     return next(((name, reader) for mark, name, reader in _FORMATS if re.match(mark, start)), None)
 
 
-class StatisticalTable(Table):
-    """A column whose values all have labels holds categories, in the order of their codes. Any other holds numbers."""
+class StatisticalTable(LabelledTable):
+    """pyreadstat gives dates and times as the numbers that the file stores, and they are converted here."""
 
     def __init__(self, file: IO[bytes], label: str, kind: tuple[str, str], encoding: str | None) -> None:
         self._file, (self._kind, self._reader), self._encoding, self.label = file, kind, encoding, label
@@ -42,15 +43,29 @@ class StatisticalTable(Table):
             raise InputError(f"{label} holds {self._kind} data. To read it: pip install pyreadstat")
         [(description, _)] = self._read(None)
         super().__init__(label, [name or "" for name in description["names"]], description["height"])
-        self._partly_labelled: dict[str, list[float]] = {}
-        for name, stored in zip(self.names, description["names"], strict=True):
-            if stored in description["labelled"]:
-                pairs, met, has_others = description["labelled"][stored]
-                self.value_labels[name] = labels = _distinct(dict(pairs))
+        self._places = {name: position for position, name in enumerate(self.names)}
+        self._times: dict[str, TimeFormat] = {}
+        for name, stored, display in zip(self.names, description["names"], description["formats"], strict=True):
+            pairs, met, has_others = description["labelled"].get(stored, ([], [], True))
+            if form := time_format(self._kind, display):
+                self._times[name] = form
                 if has_others:
-                    self._partly_labelled[name] = met
-                else:
-                    self.declared_levels[name] = [labels[code] for code in sorted(labels)]
+                    self._warn_of_labelled_times(name, form, {code: text for code, text in pairs if code in met})
+            elif pairs:
+                self.add_labels(name, dict(pairs), met, has_others)
+        self._unsettled = {name for name, form in self._times.items() if form.depends_on_values}
+
+    def _warn_of_labelled_times(self, name: str, form: TimeFormat, labels: dict[float, str]) -> None:
+        """The codes are shown as they are read, since that is what --na compares."""
+        codes = np.array(sorted(labels), float)
+        if not labels or len(form.out_of_range(codes)):
+            return
+        if form.kind in ("date", "moment"):
+            shown = [moment.isoformat() for moment in form.convert(codes)]
+        else:
+            shown = [written(code * form.tick / SECOND) for code in codes]
+        texts = {text: labels[code] for text, code in zip(shown, codes, strict=True)}
+        self.warn_of_labels(name, texts, "which count like the rest", shown[np.abs(codes).argmax()])
 
     def _read(self, positions: list[int] | None) -> Generator[tuple[dict[str, Any], bytes], None, None]:
         """The messages of `readstat_process`, which describes the file unless it is asked for some columns."""
@@ -74,26 +89,33 @@ class StatisticalTable(Table):
         advice = ". Give --encoding" * bool(re.search("encoding|codec", cause))
         return InputError(f"cannot read {self.label} as {self._kind} data: {printable(cause[:200])}{advice}")
 
+    def _pieces(self, names: Sequence[str]) -> Generator[pl.DataFrame, None, None]:
+        with closing(self._read([self._places[name] for name in names] or [0])) as messages:
+            yield from (pl.read_ipc_stream(arrow) for _, arrow in messages)
+
+    def _settle_times(self, names: Sequence[str]) -> None:
+        """Read the columns that may hold times of day or durations once beforehand, so that all batches agree."""
+        least, greatest = np.zeros(len(names)), np.zeros(len(names))
+        with closing(self._pieces(names)) as pieces:
+            for piece in pieces:
+                numbers = piece.cast(pl.Float64)
+                least = np.fmin(least, numbers.min().to_numpy()[0])
+                greatest = np.fmax(greatest, numbers.max().to_numpy()[0])
+        for name, low, high in zip(names, least.tolist(), greatest.tolist(), strict=True):
+            self._times[name] = self._times[name].settled(low, high)
+        self._unsettled.difference_update(names)
+
     def batches(self, names: Sequence[str], plain: Set[str]) -> Batches:
-        for name in (name for name in names if self._partly_labelled.get(name)):
-            labels = [f"{code:g}: {self.value_labels[name][code]}" for code in self._partly_labelled[name]]
-            self.note(
-                f"column {quoted(name)} has labels for only some of its values ({listed(labels, 4)}), and so holds "
-                f"numbers unless you give --categorical {as_argument(name)}. If a code means missing, give it to --na"
-            )
-        done, places = 0, {name: position for position, name in enumerate(self.names)}
-        with closing(self._read([places[name] for name in names] or [0])) as messages:
-            for _, arrow in messages:
-                piece = pl.read_ipc_stream(arrow)
+        self.note_labels(names)
+        if unsettled := [name for name in names if name in self._unsettled]:
+            self._settle_times(unsettled)
+        done = 0
+        with closing(self._pieces(names)) as pieces:
+            for piece in pieces:
+                columns = [
+                    read_times(self, name, self._times[name], cells, done) if name in self._times else cells
+                    for name, cells in zip(names, piece, strict=False)
+                ]
                 rows = np.arange(done, done := done + piece.height) + 1
                 self.size = max(self.size, done)
-                yield Batch(piece.get_columns()[: len(names)], rows, done)
-
-
-def _distinct(labels: dict[float, str]) -> dict[float, str]:
-    """Two codes with one label are still two values."""
-    counts = Counter(text.strip() for text in labels.values())
-    return {
-        code: text if text.strip() and counts[text.strip()] == 1 else f"{text} ({code:g})"
-        for code, text in labels.items()
-    }
+                yield Batch(columns, rows, done)

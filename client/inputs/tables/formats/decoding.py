@@ -30,7 +30,6 @@ _BINARY_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
     b"ARROW1": "an Arrow or Feather file",
     b"\x89HDF\r\n": "an HDF5 file",
     b"MATLAB 5.0": "a MATLAB file",
-    (b"RDX2\n", b"RDX3\n", b"X\n\0\0"): "an R data file",
     (b"\x80\x04\x95", b"\x80\x05\x95"): "a Python pickle",
     (b"\x89PNG\r\n", b"\xff\xd8\xff", b"GIF89a"): "a picture",
     (b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!\x1a"): "an archive that has to be unpacked first",
@@ -101,7 +100,7 @@ def _refuse_binary(head: bytes, encoding: str | None, label: str) -> None:
     if kind or len(controls) - controls.count("\0") > len(text) / 100 or len(controls) > max(4, len(text) / 5):
         raise InputError(
             f"{label} is {kind or 'a binary file'}, and not in a known format: CSV or other text, Parquet, Excel, "
-            "Stata, SPSS, SAS, .npy or .npz"
+            "Stata, SPSS, SAS, R, .npy or .npz"
         )
 
 

@@ -30,6 +30,7 @@ from .decoding import TextFile
 from .delimited import DelimitedTable
 from .frames import FrameTable
 from .parquet import ParquetTable
+from .r_data import is_r_data, r_table
 from .statistical import StatisticalTable, statistical_format
 from .vectors import ExtendedTable, WithVectors
 from .workbook import workbook_table
@@ -150,6 +151,8 @@ def _file_table(
     start = _peek(content)
     if start.startswith(_OLD_EXCEL):
         return workbook_table(content.read(), label, options, expected)
+    if is_r_data(start):
+        return _with_own_names(r_table(content, label, options), options)
     if not (statistical := statistical_format(start)) and not start.startswith((_NPY, _PARQUET)):
         text = TextFile(content, label, options.encoding, [*expected, *levels])
         return DelimitedTable(text, label, options, expected, file, size)

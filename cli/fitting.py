@@ -33,7 +33,7 @@ def fit(
         from orthofit.client.solvers.pipeline import Pipeline
 
         options = groups.pipeline_options(encoding_flags, job)
-        report.check(table)
+        report.check(table, *reading.files())
         with connect(found, ca=ca) as client, display.progress_display() as progress:
             pipeline = Pipeline(client, options, progress, stopwatch)
             result, residuals = fit_table(pipeline, table, model.spec(), reading.options(), report.plot is not None)

@@ -14,7 +14,7 @@ def flag(help: str, metavar: str | None = None, *names: str, env: str | None = N
     return typer.Option(*names, help=help, metavar=metavar, envvar=env and f"ORTHOFIT_{env}", show_default=False)
 
 
-Table = Annotated[str, typer.Argument(metavar="TABLE", help="CSV, Parquet, xlsx, dta, sav, SAS, NumPy; - for stdin.")]
+Table = Annotated[str, typer.Argument(metavar="TABLE", help="CSV, Parquet, xlsx, dta, sav, SAS, R, NumPy; - is stdin.")]
 Job = Annotated[str, typer.Argument(metavar="JOB", help="The id that `submit` printed.")]
 
 Master = Annotated[str, flag("The master's URL.", "URL", env="MASTER")]

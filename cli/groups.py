@@ -63,6 +63,7 @@ class Columns:
     no_intercept: Annotated[bool, flag("Fit through the origin.", None, "--no-intercept")] = False
     weights: Annotated[str | None, flag("The column of row weights.", "COL")] = None
     offset: Annotated[str | None, flag("Add this column to the linear predictor as it is.", "COL")] = None
+    where: Annotated[str | None, flag('Use only the rows that meet this, such as "age >= 18".', "EXPR")] = None
 
     def spec(self) -> "ModelSpec":
         from orthofit.client.inputs.tables import ModelSpec
@@ -77,6 +78,7 @@ class AnyModel(Columns):
     lasso: Lasso = None
     l1_ratio: L1Ratio = None
     family: Annotated[str, flag("Default: gaussian.", "gaussian|binomial|poisson")] = "gaussian"
+    event: Annotated[str | None, flag("For binomial: the target's value whose odds are modelled.", "LEVEL")] = None
     errors: Annotated[str | None, flag("The kind of standard error.", "classical|HC0|HC1|HC2|HC3")] = None
     robust: Annotated[bool, flag("The same as --errors HC1.", None, "--robust")] = False
     cluster: Annotated[list[str] | None, flag("Cluster the standard errors by one column or two.", "A[,B]")] = None
@@ -90,6 +92,7 @@ class EncodedModel(AnyModel):
     lasso: Annotated[str | None, _HIDDEN] = None
     l1_ratio: Annotated[float | None, _HIDDEN] = None
     family: Annotated[str, _HIDDEN] = "gaussian"
+    event: Annotated[str | None, _HIDDEN] = None
     errors: Annotated[str | None, _HIDDEN] = None
     robust: Annotated[bool, _HIDDEN] = False
     cluster: Annotated[list[str] | None, _HIDDEN] = None
@@ -118,7 +121,10 @@ class Refit:
 class Reading:
     """How a file is written."""
 
-    na: Annotated[list[str] | None, flag("One more spelling of a missing value. Repeatable.", "TOKEN")] = None
+    dictionary: Annotated[str | None, flag("A TOML file that renames, recodes and scales columns.", "FILE")] = None
+    na: Annotated[
+        list[str] | None, flag("One more spelling of a missing value, in one column or all. Repeatable.", "[COL=]TOKEN")
+    ] = None
     delimiter: Annotated[str | None, flag("The character between cells.", "CHAR")] = None
     decimal: Annotated[str | None, flag("The decimal mark: . or ,", "CHAR")] = None
     encoding: Annotated[str | None, flag("The text encoding, such as cp1250.", "NAME")] = None
@@ -133,6 +139,10 @@ class Reading:
     def keywords(self) -> dict[str, Any]:
         return vars(self) | {"columns": names(self.columns)}
 
+    def files(self) -> list[str]:
+        """Those that it reads, beside the table."""
+        return [self.dictionary] if self.dictionary else []
+
 
 @dataclass
 class ReadingToFit(Reading):
@@ -140,10 +150,20 @@ class ReadingToFit(Reading):
 
     categorical: Annotated[list[str] | None, flag("Treat these columns as categories.", "A,B")] = None
 
-    def options(self) -> "ReadOptions":
+    def options(self, **instead: Any) -> "ReadOptions":
         from orthofit.client.inputs.reading import read_options
 
-        return read_options(self.keywords() | {"categorical": names(self.categorical)})
+        return read_options(self.keywords() | {"categorical": names(self.categorical)} | instead)
+
+
+@dataclass
+class ReadingToRehearse(ReadingToFit):
+    dictionary: Annotated[
+        list[str] | None, flag("An owner's dictionary, or without OWNER= that of all. Repeatable.", "OWNER=FILE")
+    ] = None  # type: ignore[assignment]
+
+    def files(self) -> list[str]:
+        return [path for text in self.dictionary or () for path in (text, text.partition("=")[2])]
 
 
 @dataclass

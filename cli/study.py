@@ -2,7 +2,7 @@
 
 import errno
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -25,7 +25,7 @@ Split = Annotated[
         "The owners hold different rows, or different columns about the same people. Default: rows.", "rows|columns"
     ),
 ]
-Id = Annotated[str | None, f.flag("By columns: the column that identifies a row.", "COL")]
+Id = Annotated[str | None, f.flag("By columns: the column that identifies a row, or several.", "A[,B]")]
 OwnerEffects = Annotated[
     bool, f.flag("Add an effect for each owner. It shows all of them each one's means.", None, "--owner-effects")
 ]
@@ -36,10 +36,11 @@ _RESULT_IS_KEPT = "Nothing is lost: join again to get the result from the journa
 
 @dataclass
 class OwnColumns:
-    id: Annotated[str | None, f.flag("By columns: your identifier, if it is not the invitation's.", "COL")] = None
+    id: Annotated[str | None, f.flag("By columns: your identifier, if it is not the invitation's.", "A[,B]")] = None
     features: Annotated[list[str] | None, f.flag("By columns: bring only these columns.", "A,B")] = None
     drop: Annotated[list[str] | None, f.flag("By columns: bring all your columns but these.", "A,B")] = None
     formula: Annotated[str | None, f.flag('By columns: your terms, such as "log(income) + C(region)".', "F")] = None
+    where: Annotated[str | None, f.flag('By columns: bring only these rows, such as "year == 2023".', "EXPR")] = None
 
 
 @dataclass
@@ -55,7 +56,7 @@ class Joining:
         from orthofit.client.studies.joining import JoinOptions
 
         return JoinOptions(
-            **vars(self), choice=OwnChoice(own.id, f.names(own.features), f.names(own.drop), own.formula)
+            **vars(self), choice=OwnChoice(own.id, f.names(own.features), f.names(own.drop), own.formula, own.where)
         )
 
 
@@ -123,7 +124,7 @@ def join(
     from orthofit.client.studies.joining import Participant
 
     stopwatch = Stopwatch()
-    report.check(table, invite)
+    report.check(table, invite, *reading.files())
     if report.output and report.output.resolve() == journal_path(invite).resolve():
         raise InputError(f"--output would overwrite {report.output}, which is this seat's journal")
     with display.progress_display() as progress:
@@ -199,7 +200,7 @@ def delete(invite: Invite, yes: Yes = False, ca: f.Ca = None) -> None:
 def rehearse(
     tables: Annotated[list[str], typer.Argument(metavar="TABLE...", help="One for each owner.")],
     model: groups.AnyModel,
-    reading: groups.ReadingToFit,
+    reading: groups.ReadingToRehearse,
     joining: Joining,
     report: display.Report,
     owners: Annotated[list[str] | None, f.flag("The owners' names. Default: those of the files.", "A,B,C")] = None,
@@ -219,7 +220,7 @@ def rehearse(
     from orthofit.client.runtime.stopwatch import Stopwatch
 
     stopwatch = Stopwatch()
-    report.check(*tables)
+    report.check(*tables, *reading.files())
     with ExitStack() as stack:
         start = LocalCluster if split == "columns" else LocalMaster
         client = stack.enter_context(connect(master or stack.enter_context(start()), ca=joining.ca))
@@ -229,9 +230,13 @@ def rehearse(
         if len(roster) != len(tables):
             raise InputError(f"there are {len(roster)} owners but {len(tables)} tables")
         creating.check_roster(roster)
-        division, options = creating.Split(split, id), joining.options(OwnColumns())
-        terms = creating.study_model(model.spec(), (), owner_effects, division)
+        division, own_where = creating.Split(split, id), model.where if split == "columns" else None
+        options = joining.options(OwnColumns(where=own_where))
+        spec = model.spec() if own_where is None else replace(model.spec(), where=None)
+        terms = creating.study_model(spec, (), owner_effects, division)
+        dictionaries = rehearsal.assign_dictionaries(reading.dictionary or (), roster)
+        readings = {owner: reading.options(dictionary=path) for owner, path in dictionaries.items()}
         with display.progress_display() as progress, stopwatch.phase("solve"):
             by_owner = dict(zip(roster, tables, strict=True))
-            result = rehearsal.rehearse(client, by_owner, terms, division, reading.options(), options, progress)
+            result = rehearsal.rehearse(client, by_owner, terms, division, readings, options, progress)
     report.finish(result.to_fit(stopwatch.read()))

@@ -48,6 +48,8 @@ def fit(
     robust: bool = False,
     errors: str | None = None,
     cluster: Any = (),
+    where: str | None = None,
+    event: Any = None,
     plot: str | PathLike[str] | None = None,
     master: Master = None,
     workers: int | None = None,
@@ -58,7 +60,7 @@ def fit(
     """Fit a regression to a table, on workers that see only encoded blocks. This is `orthofit fit`.
 
     Args:
-        table: The path of a CSV, Parquet, Excel, Stata, SPSS, SAS or NumPy file, or a pandas or polars frame.
+        table: The path of a CSV, Parquet, Excel, Stata, SPSS, SAS, R or NumPy file, or a pandas or polars frame.
         target: The column to predict. A formula can name it instead.
         features: Use only these columns. Default: all the others.
         drop: Use all columns but these.
@@ -74,8 +76,11 @@ def fit(
         robust: The same as errors="HC1".
         errors: The kind of standard error: "classical" (the default), "HC0", "HC1", "HC2" or "HC3".
         cluster: One column or two, each a name or a vector, by whose values the standard errors are clustered.
+        where: Use only the rows that meet this condition, such as "age >= 18 and ward != 'east'".
+        event: For a logistic fit, the target's value whose odds are modelled. Default: by its code or its meaning.
         plot: Draw the coefficients, with the residuals or the penalty's path, into this .png, .svg or .pdf file.
-        na: More spellings of a missing value.
+        dictionary: How to rename, recode and scale the table's columns: a TOML file's path, or a dict of that shape.
+        na: More spellings of a missing value. For one column alone, write "chol=0" or {"chol": [0]}.
         keep: Usual spellings of a missing value, such as "NA", that are real categories here.
         columns: The columns' names, for a file with no header.
         categorical: Columns to treat as categories, though they hold numbers.
@@ -95,8 +100,9 @@ def fit(
     settings = Options.from_keywords(rest)
     table, named = take_vectors(table, weights, offset, cluster)
     terms = {"target": target, "features": features, "drop": drop, "formula": formula, "intercept": intercept}
+    penalty = {"ridge": ridge, "lasso": lasso, "l1_ratio": l1_ratio}
     spec = model_spec(
-        **terms, **named, family=family, ridge=ridge, lasso=lasso, l1_ratio=l1_ratio, robust=robust, errors=errors
+        **terms, **named, **penalty, family=family, robust=robust, errors=errors, where=where, event=event
     )
     if plot is not None:
         check_plot(plot)

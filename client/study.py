@@ -20,13 +20,20 @@ from .studies.creating import Split, check_roster, invite, study_model
 from .studies.joining import JoinOptions, Participant
 
 
+def _as_id(names: Any) -> str | None:
+    """Several columns, as --id takes them."""
+    if not isinstance(names, list | tuple):
+        return as_name("id", names)
+    return ",".join('"' + name.replace('"', '""') + '"' if {",", '"'} & set(name) else name for name in as_names(names))
+
+
 def create_study(
     folder: str | PathLike[str],
     owners: Sequence[str],
     target: str | None = None,
     *,
     split: str = "rows",
-    id: str | None = None,
+    id: str | Sequence[str] | None = None,
     features: Sequence[str] = (),
     drop: Sequence[str] = (),
     formula: str | None = None,
@@ -41,6 +48,8 @@ def create_study(
     errors: str | None = None,
     cluster: Sequence[str] = (),
     categorical: Sequence[str] = (),
+    where: str | None = None,
+    event: Any = None,
     owner_effects: bool = False,
     master: Master = None,
     token: str | None = None,
@@ -57,17 +66,19 @@ def create_study(
         ridge, lasso, l1_ratio: Its penalty, as in `fit`.
         split: "rows", for owners who hold the same columns for different people, or "columns", for owners who hold
             different columns about the same people. By columns, each term goes to the owner that has its columns.
-        id: By columns, the column that identifies a row. An owner may name another when it joins.
+        id: By columns, the column that identifies a row, or several. An owner may name others when it joins.
         robust, errors, cluster: The standard errors, as in `fit`. Rows of two owners are never in one cluster.
         categorical: Columns that every owner treats as categories, though they hold numbers.
-        owner_effects: Whether to add a category `owner`. It shows all owners each one's row count and means.
+        where, event: By rows, the condition that chooses the rows and a logistic fit's event, as in `fit`.
+        owner_effects: Whether to add a category `owner`, which a formula may use too. It shows all owners each one's
+            row count and means.
         master: The master's URL, as the owners reach it, or a `LocalCluster`. Default: ORTHOFIT_MASTER.
         token, ca: The master's owner token and its certificate's authority, as in `lstsq`.
 
     Returns:
         The path of each owner's invitation. Pass it to that owner alone, as you would a password.
     """
-    roster, division = as_names(owners), Split(split, as_name("id", id))
+    roster, division = as_names(owners), Split(split, _as_id(id))
     check_roster(roster)
     terms = {"target": target, "features": features, "drop": drop, "formula": formula, "intercept": intercept}
     choices = {
@@ -78,7 +89,7 @@ def create_study(
         "robust": robust,
         "errors": errors,
     }
-    spec = model_spec(**terms, **choices, weights=weights, offset=offset, cluster=cluster)
+    spec = model_spec(**terms, **choices, weights=weights, offset=offset, cluster=cluster, where=where, event=event)
     model = study_model(spec, as_names(categorical), owner_effects, division)
     if master is None and not os.environ.get("ORTHOFIT_MASTER"):
         raise InputError("a study needs a master that all its owners can reach. Give `master`, or set ORTHOFIT_MASTER.")
@@ -90,10 +101,11 @@ def join_study(
     invitation: str | PathLike[str],
     table: Any,
     *,
-    id: str | None = None,
+    id: str | Sequence[str] | None = None,
     features: Sequence[str] = (),
     drop: Sequence[str] = (),
     formula: str | None = None,
+    where: str | None = None,
     yes: bool = True,
     min_cell: int | None = None,
     timeout: float | None = None,
@@ -111,6 +123,7 @@ def join_study(
         id: By columns, this table's identifier, if it is not the invitation's.
         features, drop, formula: By columns, this owner's terms, as in `fit`. Default: its share of the invitation's
             terms, or else all its columns.
+        where: By columns, the condition that chooses this owner's rows, as in `fit`.
         yes: Whether this call is the owner's consent. If False, it first shows what would leave, and asks.
         min_cell: The fewest rows that may stand apart from the rest. Default: 3. 0 turns this seat's guards off.
         timeout: The seconds to wait for the other owners. Default: for ever.
@@ -126,8 +139,8 @@ def join_study(
         raise TypeError(f'no option "{name}". The model comes with the invitation.')
     if plot is not None:
         check_plot(plot)
-    own = model_spec(features=features, drop=drop, formula=formula)
-    choice = OwnChoice(as_name("id", id), own.features, own.drop, own.formula)
+    own = model_spec(features=features, drop=drop, formula=formula, where=where)
+    choice = OwnChoice(_as_id(id), own.features, own.drop, own.formula, own.where)
     with Participant(Path(invitation), table, options, JoinOptions(min_cell, timeout, ca, choice)) as participant:
         participant.seek_consent(agreed_already if yes else ask_by_input)
         with stopwatch.phase("solve"):

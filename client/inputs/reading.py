@@ -1,8 +1,9 @@
 """From a user's table and keywords to a problem, and a description of what is being fitted."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
+from os import PathLike
 from typing import Any, TypedDict
 
 import polars as pl
@@ -14,15 +15,17 @@ from orthofit.common.errors import InputError, warn
 from .choices import Penalty, errors_of, penalty_of
 from .problem import Chunk, Problem
 from .tables import Design, ModelSpec, ReadOptions, Recipe, load_design
+from .tables.dictionary import load_dictionary
 from .tables.formats.vectors import WithVectors
 from .tables.rows import describe_gaps
 from .tables.subsets import INTERCEPT
+from .tables.target import Event
 
 _MOST_NAMES = 3  # a longer list is a vector
 
 
 class ReadKeywords(TypedDict, total=False):
-    na: Sequence[str]
+    na: Sequence[str] | Mapping[str, Any]
     delimiter: str | None
     decimal: str | None
     encoding: str | None
@@ -32,6 +35,7 @@ class ReadKeywords(TypedDict, total=False):
     categorical: Sequence[str]
     columns: Sequence[str]
     keep: Sequence[str]
+    dictionary: str | PathLike[str] | Mapping[str, Any] | None
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ class ModelDescription:
     clusters: tuple[str, ...] = ()
     weights: str | None = None
     in_study: bool = False
+    event: Event | None = None
 
     @property
     def names(self) -> list[str]:
@@ -78,6 +83,7 @@ def describe_model(design: Design, spec: ModelSpec) -> ModelDescription:
         errors=errors_of(spec),
         clusters=tuple(design.cluster_names),
         weights=design.weights,
+        event=design.event,
     )
 
 
@@ -107,7 +113,11 @@ def model_spec(**given: Any) -> ModelSpec:
         given[name] = as_flag(name, given[name])
     if not isinstance(given.get("formula"), str | None):
         raise InputError(f'formula must be text, such as "y ~ x", not a {type(given["formula"]).__name__}')
-    given.update({name: as_name(name, given[name]) for name in given.keys() & {"target", "weights", "offset"}})
+    if not isinstance(given.get("where"), str | None):
+        raise InputError(f'where must be text, such as "age >= 18", not a {type(given["where"]).__name__}')
+    if not _is_label(given.get("event")):
+        raise InputError(f"event must be one of the target's values, not a {type(given['event']).__name__}")
+    given.update({name: as_name(name, given[name]) for name in given.keys() & {"target", "weights", "offset", "event"}})
     given.update({name: as_names(given[name]) for name in given.keys() & {"features", "drop", "cluster"}})
     return ModelSpec(**given)
 
@@ -136,7 +146,11 @@ def take_vectors(table: Any, weights: Any, offset: Any, cluster: Any) -> tuple[A
 def read_options(keywords: Any) -> ReadOptions:
     for name in keywords.keys() - {each.name for each in fields(ReadOptions)}:
         raise TypeError(f'no option "{name}"')
-    given = {name: as_names(keywords.get(name)) for name in ("na", "categorical", "columns", "keep")}
+    given: dict[str, Any] = {name: as_names(keywords.get(name)) for name in ("na", "categorical", "columns", "keep")}
+    if isinstance(by_column := keywords.get("na"), Mapping):
+        given["na"] = tuple(f"{name}={mark}" for name, marks in by_column.items() for mark in as_names(marks))
+    if keywords.get("dictionary") is not None:
+        given["dictionary"] = load_dictionary(keywords["dictionary"])
     sheet = keywords.get("sheet")
     return ReadOptions(**{**keywords, **given, "sheet": str(sheet) if isinstance(sheet, int) else sheet})
 

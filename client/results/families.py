@@ -35,10 +35,11 @@ class Family:
     highest: float  # the largest value that a target may take; the smallest is 0
     domain: str  # the same range in words
 
-    def check_values(self, y: Array, target: str) -> None:
+    def check_values(self, y: Array, target: str, table: str = "") -> None:
         if len(outside := y[(y < 0) | (y > self.highest)]):
             raise InputError(
                 f'the {self.name} family needs a target {self.domain}, but "{target}" holds {outside[0]:g}'
+                + f" in {table}" * bool(table)
             )
 
     def check_mean(self, mean: float, target: str) -> None:

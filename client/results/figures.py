@@ -41,3 +41,6 @@ class Figures:
     penalty: dict[str, Any] | None = None
     separated: list[str] = field(default_factory=list)
     rows_separated: int = 0
+    event: str | None = None
+    events: int | None = None
+    where: str | None = None

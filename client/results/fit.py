@@ -45,6 +45,8 @@ class Fit(Figures):
         rows_used, rows_dropped, missing_by_column: A row is dropped if it lacks a value that the model needs.
         separated, rows_separated: The coefficients that predict some rows without error, and how many such rows
             were set aside.
+        event, events: In a logistic fit, the target's value whose odds are modelled, and how many rows have it.
+        where: The condition that chose the rows, if there was one.
         rounds, converged: How long the search took, and whether it reached the exact answer.
         seconds: The time spent to `encode`, `upload` and `solve`, and the `total`.
         model: What `predict` needs. It can be saved.
@@ -227,6 +229,9 @@ def make_fit(
         penalty=penalty,
         separated=[names[column] for column in separated],
         rows_separated=rows_separated,
+        event=model.event.level if model.event else None,
+        events=model.event.rows if model.event else None,
+        where=model.recipe.reading.where,
         _title=summary.title(model, penalty),
         _stopped=estimate.stopped,
         _covariance=covariance,

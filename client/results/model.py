@@ -67,7 +67,7 @@ class Model:
             table: A path, or a pandas or polars frame. Columns are matched by name.
             interval: "confidence" for the 95% interval of the mean, or "prediction" for that of a new observation.
                 The result then has three columns: the prediction, the interval's low end and its high end.
-            **reading: How to read a file, as in `fit`.
+            **reading: How to read the table, as in `fit`. The fit's dictionary applies, unless another is given.
         """
         return np.concatenate([np.empty((0, 3) if interval else 0), *predictions(self, table, reading, interval)])
 

@@ -87,12 +87,18 @@ def _tables(fit: Figures) -> list[Cells]:
     return [cells for cells in (_coefficients(fit), _ratios(fit), _terms(fit)) if len(cells) > 1]
 
 
+def _event(target: str, level: str, rows: int | None) -> str:
+    return printable(f"{target} is {level}") + ("" if rows is None else f", in {rows:,} row{'s' * (rows != 1)}")
+
+
 def _figures(fit: Figures) -> dict[str, str]:
     absent = {"dropped": fit.rows_dropped, "separated": fit.rows_separated}
     others = ", ".join(f"{count:,} {why}" for why, count in absent.items() if count)
     uncentred = " (uncentred)" * (not fit.r_squared_centred)
     figures = {
         "rows used": f"{fit.rows_used:,}" + f" ({others})" * bool(others),
+        "where": printable(fit.where or ""),
+        "event": fit.event is not None and _event(fit.model.target, fit.event, fit.events),
         "clusters": " and ".join(f"{count:,}" for count in fit.clusters.values()),
         "R²": fit.r_squared is not None and _show(fit.r_squared) + uncentred,
         "adjusted R²": fit.adjusted_r_squared is not None and _show(fit.adjusted_r_squared) + uncentred,

@@ -21,9 +21,9 @@ from .files import read_json, validate, write_whole
 if TYPE_CHECKING:
     from orthofit.client.inputs.tables import ModelSpec
 
-VERSION = 4  # of a new invitation. Versions 1 and 3 are by rows, and version 2 is by columns.
+VERSION = 5  # of a new invitation. Versions 1 and 3 are by rows, and version 2 is by columns.
 
-_SINCE_VERSION_3 = {"errors", "cluster", "offset", "lasso", "l1_ratio"}
+_SINCE_VERSION = {3: {"errors", "cluster", "offset", "lasso", "l1_ratio"}, 5: {"where", "event"}}
 _AGREED = ("version", "study", "split", "owners", "model")
 _OWNER = re.compile(r"\w([\w .-]{0,38}\w)?")
 
@@ -67,6 +67,8 @@ class StudyModel(Record):
     offset: str | None = None
     lasso: Strength | None = None
     l1_ratio: float | None = None
+    where: str | None = None
+    event: str | None = None
 
     def check(self, split: Literal["rows", "columns"]) -> None:
         """Raise for what such a study cannot fit."""
@@ -75,6 +77,8 @@ class StudyModel(Record):
         check_combination(self.spec(), split)
         if self.owner_effects and split == "columns":
             raise InputError("a study by columns cannot have --owner-effects: every row belongs to all of its owners")
+        if self.where is not None and split == "columns":
+            raise InputError("by columns, each owner chooses its own rows. Give --where to `study join` instead")
 
     def spec(self) -> "ModelSpec":
         from orthofit.client.inputs.tables import ModelSpec
@@ -107,7 +111,7 @@ class Invitation(Record):
         early_split = self.version < 4 and (self.split == "columns") != (self.version == 2)
         if early_split or (self.split == "rows" and self.id is not None):
             raise ValueError("its version, its split and its id do not go together")
-        if self.version < 3 and self.model.model_dump(include=_SINCE_VERSION_3, exclude_defaults=True):
+        if self.model.model_dump(include=self._later_options(), exclude_defaults=True):
             raise ValueError("its model has options that its version does not")
         return self
 
@@ -120,10 +124,13 @@ class Invitation(Record):
         """Whether its protocol has the steps in which seats check the guards before their sums leave."""
         return self.version >= 4
 
+    def _later_options(self) -> set[str]:
+        return {name for version, names in _SINCE_VERSION.items() if version > self.version for name in names}
+
     def _content(self) -> dict[str, Any]:
         """The fields that its version has."""
         content = self.model_dump(exclude={"id"} if self.split == "rows" else None)
-        return content | {"model": self.model.model_dump(exclude=_SINCE_VERSION_3 if self.version < 3 else None)}
+        return content | {"model": self.model.model_dump(exclude=self._later_options())}
 
     def terms(self) -> bytes:
         """A digest of what all seats must agree on. The master's address is not part of it, since it may move."""

@@ -4,16 +4,18 @@ import textwrap
 from collections.abc import Iterator
 
 from orthofit.client.inputs.choices import ROBUST_KINDS, errors_of, penalty_of
+from orthofit.client.inputs.tables.design import describe_filters
 from orthofit.client.inputs.tables.names import listed, quoted
 from orthofit.client.stored.invitation import Invitation
 from orthofit.common.text import printable
 
 from .columns.site import ColumnSite
 from .guards.cells import ROWS_PER_COEFFICIENT
-from .guards.classify import Classification, classify
+from .guards.classify import Classification, classify, crosses_owner
 from .protocol.keys import study_code
-from .rows.program import shown_levels
-from .rows.site import GuardedHello, Hello, MissingColumn, Site
+from .rows.hello import CodedHello, Hello, describe_codings, shown_levels
+from .rows.owner_column import SHOWS_MEANS
+from .rows.site import MissingColumn, Site
 
 _FAMILIES = {"gaussian": "least squares", "binomial": "logistic regression", "poisson": "Poisson regression"}
 _GUARDS_OFF = "You have turned your guards off. Unless another owner has not, a rare category can give a record away."
@@ -46,6 +48,8 @@ def _model_lines(invitation: Invitation) -> Iterator[str]:
     penalty, errors = penalty_of(model.spec()), errors_of(model.spec())
     strength = penalty.ridge or penalty.lasso
     options = {
+        f"with {quoted(model.event or '')} as the event": model.event is not None,
+        f"on the rows where {model.where}": model.where,
         f"without {listed(model.drop)}": model.drop,
         f"{listed(model.categorical)} as categories": model.categorical,
         f"weights from {quoted(model.weights or '')}": model.weights,
@@ -64,8 +68,10 @@ def _leaving(hello: Hello) -> Iterator[str]:
     yield f"The names of these columns, and whether each holds numbers, words or nothing: {_all(hello.header)}."
     for name, levels in shown_levels(hello).items():
         yield f"The levels of {quoted(name)}: {_all(levels)}."
-    if isinstance(hello, GuardedHello) and hello.two_valued:
-        yield f"That you have at most two different values in {_all(hello.two_valued)}."
+    for phrase in describe_codings(hello):
+        yield f"{phrase[0].upper()}{phrase[1:]}."
+    if isinstance(hello, CodedHello) and any(each.kind == "number" for each in hello.codings):
+        yield "If another owner has labels for the codes in one of your columns of numbers: which of them you have."
     yield "Counts, sums and cross-products of your rows, padded so that only the total over all owners can be read."
 
 
@@ -73,7 +79,7 @@ def _all(texts: list[str]) -> str:
     return ", ".join(f'"{text}"' for text in texts)
 
 
-def _who_learns_what(invitation: Invitation) -> Iterator[str]:
+def _who_learns_what(invitation: Invitation, site: Site) -> Iterator[str]:
     others = [owner for owner in invitation.owners if owner != invitation.owner]
     yield "Every owner learns those names and levels, the pooled sums, and the model."
     if len(others) == 1:
@@ -81,7 +87,15 @@ def _who_learns_what(invitation: Invitation) -> Iterator[str]:
     else:
         yield "Owners who compare notes learn the sums over the rest. All the others together would learn yours."
     if invitation.model.owner_effects:
-        yield "Owner effects SHOW EVERY OWNER YOUR NUMBER OF ROWS AND YOUR COLUMNS' MEANS."
+        yield SHOWS_MEANS
+    elif constant := [name for name in site.constant if any(name in each.columns for each in site.roles.factors())]:
+        yield (
+            f"All your rows have one value in {listed(constant)}. If the other owners have other values there, that "
+            f"acts as an owner effect. {SHOWS_MEANS}"
+        )
+    if crossed := [term for term in site.roles.products if crosses_owner(term, site.roles)]:
+        names = listed([":".join(factor.text for factor in term) for term in crossed])
+        yield f"Through {names}, every owner ALSO LEARNS YOUR OWN CROSS-PRODUCTS of those columns with all the others."
     yield "The master learns when each seat connects and how long its messages are. It can read none of them."
     yield "This holds if the owners run the protocol as it is, and whoever created the study does not run the master."
 
@@ -132,18 +146,20 @@ def _by_rows(invitation: Invitation, site: Site) -> Iterator[str]:
         )
         return
     yield from _section("What leaves this machine, encrypted for the owners", *_leaving(site.hello))
-    yield from _section("Who learns what", *_who_learns_what(invitation))
+    yield from _section("Who learns what", *_who_learns_what(invitation, site))
     yield from _section("Guards", *_guards(invitation, site))
 
 
 def _by_columns(invitation: Invitation, site: ColumnSite) -> Iterator[str]:
-    hello, roles = site.hello, site.own.roles
+    hello, roles, where = site.hello, site.own.roles, describe_filters(site.own.roles)
     terms = " + ".join(":".join(factor.text for factor in product) for product in roles.products)
     columns = [*hello.columns, *(roles.target.columns if hello.holds_target else ())]
     yield from _section(
         "Your share of it",
         f"The terms: {terms}" if terms else "No terms.",
         f"The target: {roles.target.text}" * hello.holds_target,
+        f"Only your rows where {where}. AN OWNER WHO KNOWS THAT LEARNS THAT EACH MATCHED PERSON MEETS IT."
+        * bool(where),
     )
     yield from _free_form(classify(roles, hello.holds_target))
     yield from _section(

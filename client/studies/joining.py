@@ -128,7 +128,7 @@ class Participant(AbstractContextManager["Participant"]):
         for name in (name for name, given in vars(choice).items() if given):
             raise InputError(f"--{name} is for a study by columns. In this one, by rows, the invitation has the model.")
         try:
-            return Site(table, invitation.model, reading, self._min_cell, report, invitation.version)
+            return Site(table, invitation.model, reading, self._min_cell, report, invitation.version, invitation.owner)
         except MissingColumn as missing:
             return missing
 

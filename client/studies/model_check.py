@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from orthofit.client.inputs.tables import ModelSpec
 from orthofit.client.inputs.tables.cells.levels import level_name
 from orthofit.client.inputs.tables.formulas.expression import NUMBER, Expression
+from orthofit.client.inputs.tables.formulas.filters import parse_filter
 from orthofit.client.inputs.tables.formulas.formula import mentioned_names, parse_target, parse_terms, split_sides
 from orthofit.client.inputs.tables.formulas.operations import FUNCTIONS, as_numbers, find_level
 from orthofit.client.inputs.tables.formulas.parts import Part
@@ -26,6 +27,7 @@ from orthofit.client.inputs.tables.formulas.terms import MAX_INTERACTION
 from orthofit.client.inputs.tables.names import LenientFinder, fold, quoted
 from orthofit.common.errors import InputError, warn
 
+from .guards.filters import cuts_by_column
 from .rows.stateful import refuse_what_cannot_be_pooled
 
 _ANY_OTHER = "__any_other_column__"  # what "." stands for
@@ -67,6 +69,11 @@ def check_model(spec: ModelSpec, by_rows: bool, identifier: str | None) -> None:
         refuse_what_cannot_be_pooled(expressions)
         if right and not products and not intercept:  # by columns, an owner may bring terms of its own
             raise InputError("the model has no features and no intercept, so there is nothing to fit")
+    if by_rows and spec.where is not None:
+        where = parse_filter(spec.where, LenientFinder(mentioned_names(spec.where)))
+        with where.naming_errors():
+            _check_arguments(where)
+        cuts_by_column(where)
     _warn_of_numbers(right, factors)
 
 

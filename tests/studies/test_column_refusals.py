@@ -100,7 +100,7 @@ def test_identifier_is_named_at_creation_or_by_each_owner(cluster, tmp_path):
 
 def test_flags_for_columns_are_refused_in_a_study_by_rows(cluster, tmp_path):
     invitation = create_study(tmp_path, ["a", "b"], "y", master=cluster)["a"]
-    assert (json.loads(invitation.read_text())["version"], "id" in json.loads(invitation.read_text())) == (4, False)
+    assert (json.loads(invitation.read_text())["version"], "id" in json.loads(invitation.read_text())) == (5, False)
     with pytest.raises(InputError, match="--drop is for a study by columns"):
         join_study(invitation, people(), drop=["age"])
 
@@ -137,11 +137,9 @@ def test_no_overlap_and_little_overlap_name_the_likely_causes(study):
     many = owners_tables(10_499)
     ended = study(many | {"bank": many["bank"].assign(id=lambda table: table.id.map("{:05}".format))}, "y")
     assert ended.fit.rows_used == (joined(many).id >= 10_000).sum()
-    assert (
-        ended.warnings.count(f"only {ended.fit.rows_used} of")
-        == ended.warnings.count("leading zeros that one table has lost, letter case")
-        == 3
-    )
+    assert ended.warnings.count(f"only {ended.fit.rows_used} of") == 3
+    assert ended.warnings.count("leading zeros that one table has lost, letter case") == 2
+    assert ended.warnings.count("with leading zeros matched") == 1
 
 
 def with_rows(frame, column, value, count, matched=True):

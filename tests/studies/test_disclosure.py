@@ -62,9 +62,9 @@ def leaves(content):
 def test_every_seat_refuses_and_only_names_and_clipped_counts_have_left(model):
     circle = study(SITES, **model)
     assert ["in a new study" in error for error in circle.errors] == [True] * 3
-    names = {*pd.read_csv(SITES["east"]).columns, "number", "text", "0", "1"}
+    names = {*pd.read_csv(SITES["east"]).columns, "number", "text", "0", "1", "2"}  # codes that many rows have
     for (step, _), body in opened(circle).items():
-        assert set(leaves(body["shown"])) <= (names | {3, False} if step == 1 else set())  # 3 is --min-cell
+        assert set(leaves(body["shown"])) <= (names | {3, False, True} if step == 1 else set())  # 3 is --min-cell
         assert (set(body.get("summand", ())) <= {0, 1}, body["decisions"]) == (True, [])
         assert not any(word in (body["refusal"] or "") for word in ("7.77", "187.3", "east.csv", "You have", "Here"))
     assert ["(" in error.rpartition("new study.")[2] for error in circle.errors][::2] == [False, False]
@@ -82,7 +82,7 @@ def test_earlier_invitation_is_no_way_round(model):
     assert (len(circle.errors), circle.sent("padded")) == (3, False)
 
 
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_min_cell_0_turns_the_guards_off(version):
     assert [study(SITES, min_cell=0, version=version, **model).errors for model in MODELS[:4]] == [[]] * 4
 

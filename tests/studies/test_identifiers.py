@@ -109,7 +109,7 @@ def test_long_numbers_and_leading_zeros_keep_every_digit(matches, tmp_path):
 def test_identifiers_survive_a_second_reading_blank_lines_and_marks_for_missing(matches, tmp_path):
     rows = [f"p{k};1.234" for k in range(3000)] + ["", ";", "none;2", "last;1.234,5"]
     (tmp_path / "a.csv").write_text("\n".join(["id;x", *rows]))
-    assert matches(tmp_path / "a.csv", [*(f"p{k}" for k in range(3000)), "last"], na=("none",))
+    assert matches(tmp_path / "a.csv", [*(f"p{k}" for k in range(3000)), "last"], na=("id=none",))
 
 
 @pytest.mark.parametrize(

@@ -107,7 +107,7 @@ def test_owner_token_in_the_environment_never_goes_to_an_invitation_s_master(clu
         ({"token": "x\r\nhost: y"}, "token: String should match"),
         ({"owners": ["../north", "middle", "south"]}, "cannot be an owner's name"),
         ({"seat": 4}, "not on its roster"),
-        ({"version": 5}, "reads up to 4"),
+        ({"version": 6}, "reads up to 5"),
         ({"version": 1, "model": {"lasso": 1.0}}, "options that its version does not"),
         ({"model": {"lasso": 1.0, "errors": "HC3"}}, "not valid under a lasso"),
         ({"version": 3, "split": "columns"}, "do not go together"),
@@ -146,7 +146,7 @@ def test_status_and_log_say_who_is_waited_for_and_what_left(command, invitations
     assert command("study", "status", invitations["south"]).stdout.splitlines()[0].endswith("finished")
     _, agreed, *steps = command("study", "log", invitations["south"]).stdout.splitlines()
     assert (agreed.endswith("UTC  agreed to join, with --min-cell 3"), len(steps)) == (True, 7)
-    assert steps[0].endswith('the levels of "ward": "east", "north", "west"')
+    assert 'the levels of "ward": "east", "north", "west"; the two common values of "smoker": 0 and 1;' in steps[0]
     assert steps[5].endswith("bytes: a padded share of the cross-products of the columns")
 
 

@@ -95,7 +95,9 @@ def study(
         for number, (owner, table) in enumerate(tables.items(), 1):
             try:
                 options = read_options((reading or {}).get(owner, {}))
-                site = stack.enter_context(Site(table, terms, options, min_cells[number - 1], version=version))
+                site = stack.enter_context(
+                    Site(table, terms, options, min_cells[number - 1], version=version, owner=owner)
+                )
                 notes[owner] += site.table.notes
                 programs.append(study_by_rows(site, list(tables), number, notes[owner].append))
             except MissingColumn as missing:

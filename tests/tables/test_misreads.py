@@ -28,7 +28,7 @@ PLAIN = [0.55137295, 2.07299163]
         ("region_NA.csv", ["--target", "y", "--keep", "NA"], {"region[T.NA]": 5.81695537, "x": 1.95613318}, ""),
         ("zip.csv", ["--target", "y"], {}, "give --categorical zip"),
         ("zip.csv", ["--target", "y", "--categorical", "zip"], {"x": 2.05458546}, ""),
-        ("sentinel.csv", ["--target", "y"], {}, "give --na=-200"),
+        ("sentinel.csv", ["--target", "y"], {}, "give --na x=-200"),
         ("sentinel.csv", ["--target", "y", "--na=-200"], {"x": 2.08955912}, "dropped 4"),
         ("shift_jis.csv", ["--target", "売上"], PLAIN, "cp932"),
         ("no_header.dat", ["--columns", "y,x", "--target", "y"], PLAIN, ""),
@@ -88,7 +88,7 @@ def test_predict_warns_of_what_fit_would(command, alone, tmp_path):
         "cp1252",
         "footnote",
         "decimal comma",
-        "--na=-999",
+        "--na x=-999",
         '"ULM" counted as',
         "1 of 5 rows",
     ):
@@ -131,7 +131,13 @@ ORDINARY = [3.1, 4.7, 5.2, 2.2, 6.9, 4.4, 3.8, 5.5] * 40
         ([*range(640, 2040, 5), -200, -200], -200),
         ([0, 1] * 50 + [9, 9], 9),
         ([*range(18, 66), 99, 99], 99),
-        ([*ORDINARY, -999], None),  # not repeated
+        ([*ORDINARY, -999], -999),
+        ([*range(18, 90), 999], 999),
+        ([0] * 9 + [*range(100, 150)], 0),
+        ([*ORDINARY, -12345], None),  # neither repeated nor customary
+        ([*range(18, 66), 99], None),
+        ([0] * 30 + [*range(1, 50)], None),
+        ([0] * 30 + np.log(range(200, 250)).tolist(), None),
         ([*range(100), 99, 99], None),
         ([*range(-300, 300, 4), -200, -200], None),
         ([0, 0, 0, *range(100, 150)], None),
@@ -139,11 +145,11 @@ ORDINARY = [3.1, 4.7, 5.2, 2.2, 6.9, 4.4, 3.8, 5.5] * 40
         ([1, 2, 3, 4, 5, 6, 7, 8, 9, 9], None),
     ],
 )
-def test_far_off_repeated_value_is_hinted_at_and_changes_nothing(tmp_path, monkeypatch, cells, mark):
+def test_far_off_value_is_hinted_at_and_changes_nothing(tmp_path, monkeypatch, cells, mark):
     shrink_batches(monkeypatch)
     found = one_column(tmp_path, cells, ",")
     assert found.column("x") == cells
-    assert f"--na={mark}" in found.notes if mark else found.notes == ""
+    assert f"--na x={mark}" in found.notes if mark is not None else found.notes == ""
 
 
 @pytest.mark.parametrize(("cells", "hinted"), [(["007", "120"], True), (["0", "10"], False), (["0.5", "00.25"], False)])
@@ -153,7 +159,7 @@ def test_leading_zeros_are_hinted_at(tmp_path, cells, hinted):
 
 def test_site_of_a_study_gets_the_hints_about_its_own_table():
     circle = study([CASES / "sentinel.csv", CASES / "plain.csv"], "y", min_cell=0)
-    assert ["--na=-200" in " ".join(notes) for notes in circle.notes.values()] == [True, False]
+    assert ["--na x=-200" in " ".join(notes) for notes in circle.notes.values()] == [True, False]
 
 
 @pytest.mark.parametrize(

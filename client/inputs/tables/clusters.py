@@ -19,8 +19,8 @@ def _digest(texts: Sequence[bytes]) -> Floats:
 
 
 def cluster_parsers(roles: Roles) -> dict[str, MakeParser]:
-    """A column that is in the model too is parsed as the model needs it. Any other is compared as text."""
-    in_model = set(roles.model_columns())
+    """A column that is in the model or a filter too is parsed as that needs it. Any other is compared as text."""
+    in_model = {*roles.model_columns(), *roles.filter_columns()}
     return {name: partial(IdentifierParser, digest=_digest) for name in roles.clusters if name not in in_model}
 
 

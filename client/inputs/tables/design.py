@@ -9,10 +9,9 @@ import numpy as np
 from orthofit.common.errors import InputError
 
 from .cells.forms import ColumnKind
-from .cells.levels import BOOLEAN
+from .cells.levels import level_name, number_name
 from .cells.scan import ScanProgress, scan_table
 from .clusters import cluster_parsers, number_clusters
-from .formats.sources import open_table
 from .formulas.expression import Expression
 from .formulas.operations import as_numbers
 from .formulas.roles import Roles, assign_roles, expected_names
@@ -20,9 +19,12 @@ from .formulas.terms import Factor, Term, code_terms, require_finite
 from .learning import learn_factor, refuse_identifier, settle_levels
 from .names import listed, quoted
 from .options import DETECT, ModelSpec, ReadOptions
-from .recipe import InputColumn, Recipe, columns_read
+from .recipe import InputColumn, Reading, Recipe, columns_read
 from .rows import ScannedRows, ValueChunk, check_weights
+from .selection import select_rows
 from .table import Floats, Integers, Table
+from .target import Event, refuse_other_codes, settle_target, tally_target
+from .translated import open_translated
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class WholeTable:
     """What holds for a table as a whole. In a study, that is the pooled table, of which a design has only a part.
 
     `factors` has the target, the offsets and every factor of the terms. `kinds` has every column that they read.
+    `target_tally` is as `tally_target` gives it, and `event_by_order` as `settle_target` takes it.
     """
 
     rows_used: int
@@ -37,6 +40,8 @@ class WholeTable:
     missing_by_column: dict[str, int]
     kinds: dict[str, ColumnKind]
     factors: dict[Expression, Factor]
+    target_tally: dict[str, int] | None = None
+    event_by_order: bool = False
 
 
 class Design(AbstractContextManager["Design"]):
@@ -47,9 +52,7 @@ class Design(AbstractContextManager["Design"]):
     in the middle of an upload. Close a design to free its scratch file.
     """
 
-    def __init__(
-        self, table: Table, rows: ScannedRows, roles: Roles, whole: WholeTable, family: str, na: tuple[str, ...]
-    ) -> None:
+    def __init__(self, table: Table, rows: ScannedRows, roles: Roles, whole: WholeTable) -> None:
         self._label, self._rows = table.label, rows
         self.target: str = roles.target.text
         self.intercept: bool = roles.intercept
@@ -60,8 +63,10 @@ class Design(AbstractContextManager["Design"]):
         self.rows_dropped: int = whole.rows_dropped
 
         self.factors: dict[Expression, Factor] = whole.factors
-        self._target = whole.factors[roles.target]
-        self._check_target(table, family == "binomial")
+        self.target_factor = whole.factors[roles.target]
+        self.event: Event | None = settle_target(
+            self.target_factor, roles, table, whole.target_tally, whole.missing_by_column, whole.event_by_order
+        )
         factors = {expression: whole.factors[expression] for expression in roles.factors()}
         for expression, factor in factors.items():
             if factor.levels is not None and expression.lookup and expression.text not in roles.declared:
@@ -70,8 +75,8 @@ class Design(AbstractContextManager["Design"]):
         offsets = [whole.factors[each] for each in roles.offsets]
         for offset in offsets:
             check_offset(offset, whole.kinds)
-        self.recipe: Recipe = _make_recipe(rows, whole.kinds, terms, na, offsets)
-        self._subtracts_offset = bool(offsets) and family == "gaussian"
+        self.recipe: Recipe = _make_recipe(table, rows, roles, whole.kinds, terms, offsets)
+        self._subtracts_offset = bool(offsets) and roles.family == "gaussian"
         self.names: list[str] = self.recipe.names
         if not self.names and not self.intercept:
             raise InputError("the model has no features and no intercept, so there is nothing to fit")
@@ -114,30 +119,12 @@ class Design(AbstractContextManager["Design"]):
         self.close()
 
     def _targets(self, chunk: ValueChunk) -> Floats:
-        column = self._target.columns(chunk.values, True, chunk.row_numbers, self._label)[0]
+        column = self.target_factor.columns(chunk.values, True, chunk.row_numbers, self._label)[0]
         if self._subtracts_offset:
             with np.errstate(over="ignore"):
                 column = column - self.recipe.offset(chunk, self._label)
         require_finite(column, self.target, chunk.row_numbers, self._label)
         return np.array(column, dtype=np.float64)
-
-    def _check_target(self, table: Table, binary: bool) -> None:
-        """Accept a text target only as a two-way outcome, and tell the user which value counts as 1."""
-        levels = self._target.levels
-        if levels is None:
-            return
-        if len(levels) == 1 and levels[0] in BOOLEAN:
-            self._target.levels = levels = BOOLEAN
-        if self.target in table.value_labels and [level.lower() for level in levels] == ["yes", "no"]:
-            self._target.reference = 1  # many files have the codes 1 for yes and 2 for no
-        if len(levels) == 2 and (binary or levels == BOOLEAN):
-            zero, one = levels[self._target.reference], levels[1 - self._target.reference]
-            table.note(f"in the target {quoted(self.target)}, {quoted(one)} is 1 and {quoted(zero)} is 0")
-        elif binary:
-            raise InputError(f"the target {quoted(self.target)} needs two values, but has {listed(levels, 5)}")
-        else:
-            advice = ". For a two-way outcome, give --family binomial" if len(levels) == 2 else ""
-            raise InputError(f"the target {quoted(self.target)} holds text, not numbers: {listed(levels, 5)}{advice}")
 
 
 def check_offset(offset: Factor, kinds: dict[str, ColumnKind]) -> None:
@@ -163,12 +150,15 @@ def learn_table(table: Table, rows: ScannedRows, roles: Roles) -> WholeTable:
     used = settle_levels(rows, table, roles.declared)
     if not used:
         raise InputError(no_complete_rows(table.label, missing))
-    for note in (note for column in columns for note in column.notes()):
+    for note in rows.scan.notes(rows.names, table.label):
         table.note(note)
     if roles.weights is not None and not check_weights(table, rows, roles.weights):
         raise InputError(f"the weights in column {quoted(roles.weights)} are all zero")
     factors = {each: learn_factor(each, rows, table) for each in roles.expressions()}
-    return WholeTable(used, rows.scan.height - used, missing, {each.name: each.kind for each in columns}, factors)
+    kinds, tally = {each.name: each.kind for each in columns}, None
+    if roles.family == "binomial" and (tally := tally_target(rows, roles, factors[roles.target], table.label)) is None:
+        refuse_other_codes(rows, roles.target, table.label, in_study=False)
+    return WholeTable(used, rows.scan.height - used, missing, kinds, factors, tally)
 
 
 def load_design(
@@ -179,15 +169,16 @@ def load_design(
     `source` is a path, "-" for standard input, a NumPy array, or a pandas or polars frame. `options` override what
     would be detected about its format. `progress(done, total)` is called as the table is read.
     """
-    with open_table(source, options, expected_names(spec)) as table:
+    with open_translated(source, options, expected_names(spec)) as table:
         roles = assign_roles(table, spec, options.categorical)
         scan = scan_table(table, required_kinds(roles), options, progress=progress, parsers=cluster_parsers(roles))
+    scan = select_rows(scan, table, roles.filters(), roles.columns())
     try:
         empty = [name for name, column in scan.columns.items() if column.missing == scan.height]
         leave_out_empty_columns(table, empty, roles)
         note_nameless_columns(table, roles)
         rows = ScannedRows(scan, roles.columns())
-        return Design(table, rows, roles, learn_table(table, rows, roles), spec.family, options.na)
+        return Design(table, rows, roles, learn_table(table, rows, roles))
     except BaseException:
         scan.spill.close()
         raise
@@ -196,14 +187,16 @@ def load_design(
 def required_kinds(roles: Roles) -> dict[str, ColumnKind | None]:
     """Map each column to read to "text" if it must be text, or to None if its values decide.
 
-    A column that the formula uses only as C(column) is text, even if most of it looks like numbers.
+    A column that the formula uses only as C(column) is text, even if most of it looks like numbers. So is a target
+    whose event is named.
     """
     wrapped = {each.column for each in roles.factors() if each.categorical}
     for each in roles.expressions():
         if not (each.categorical and each.column):
             wrapped -= set(each.columns)
     text = (roles.declared - _used_as_codes(roles)) | (wrapped - {roles.weights})
-    return {name: "text" if name in text else None for name in roles.columns()}
+    text |= {roles.target.column} if roles.event is not None else set()
+    return {name: "text" if name in text else None for name in (*roles.columns(), *roles.filter_columns())}
 
 
 def _used_as_codes(roles: Roles) -> set[str]:
@@ -211,7 +204,7 @@ def _used_as_codes(roles: Roles) -> set[str]:
     as_levels = [each for each in roles.factors() if each.column] + [roles.target] * (
         roles.family == "binomial" and roles.target.lookup
     )
-    as_levels += [each for each in roles.expressions() if not each.lookup and "'" in each.text]
+    as_levels += [each for each in (*roles.expressions(), *roles.filters()) if not each.lookup and "'" in each.text]
     return roles.labelled - {name for each in as_levels for name in each.columns} - set(roles.clusters)
 
 
@@ -231,8 +224,25 @@ def note_nameless_columns(table: Table, roles: Roles) -> None:
 
 
 def _make_recipe(
-    rows: ScannedRows, kinds: dict[str, ColumnKind], terms: list[Term], na: tuple[str, ...], offsets: list[Factor]
+    table: Table,
+    rows: ScannedRows,
+    roles: Roles,
+    kinds: dict[str, ColumnKind],
+    terms: list[Term],
+    offsets: list[Factor],
 ) -> Recipe:
-    used = columns_read(terms, offsets)
-    levels = {name: levels for name, (levels, _) in rows.coding.items()}
-    return Recipe([InputColumn(name, kinds[name], levels.get(name)) for name in used], terms, na, offsets)
+    inputs = []
+    for name in columns_read(terms, offsets):
+        levels = rows.coding[name][0] if name in rows.coding else None
+        labels = {number_name(code): level_name(text) for code, text in table.value_labels.get(name, {}).items()}
+        used = {code: label for code, label in labels.items() if levels and label in levels}
+        inputs.append(InputColumn(name, kinds[name], levels, used))
+    rules = {
+        name: table.rules[name] for name in (*(each.name for each in inputs), roles.weights) if name in table.rules
+    }
+    return Recipe(inputs, terms, Reading(table.na, rules, describe_filters(roles)), offsets)
+
+
+def describe_filters(roles: Roles) -> str | None:
+    texts = [each.text for each in roles.filters()]
+    return " and ".join(f"({text})" if len(texts) > 1 and " or " in text else text for text in texts) or None

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from orthofit.common.errors import InputError
 
+from .dictionary import Dictionary
 from .names import quoted, tidy
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
@@ -25,6 +26,7 @@ class ReadOptions:
     categorical: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()
     keep: tuple[str, ...] = ()
+    dictionary: Dictionary | None = None
 
     def __post_init__(self) -> None:
         for name in ("delimiter", "decimal", "encoding", "sheet", "date_order"):
@@ -84,6 +86,8 @@ class ModelSpec:
     offset: str | None = None
     lasso: float | str | None = None
     l1_ratio: float | None = None
+    where: str | None = None
+    event: str | None = None
 
 
 DETECT = ReadOptions()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +11,9 @@ from orthofit.common.errors import InputError, warn
 
 from .cells.columns import ColumnParser
 from .cells.forms import ColumnKind
-from .cells.levels import spelling_key
-from .cells.scan import Scan, scan_table
-from .formats.sources import open_table
+from .cells.levels import code_key, spelling_key
+from .cells.scan import scan_table
+from .dictionary import ColumnRule, Dictionary
 from .formulas.expression import Expression
 from .formulas.formula import mentioned_names
 from .formulas.operations import as_numbers
@@ -22,15 +22,32 @@ from .names import NameFinder, listed, quoted
 from .options import DETECT, ReadOptions
 from .rows import ScannedRows, ValueChunk, check_weights, describe_gaps
 from .table import Flags, Floats, Integers, Table
+from .translated import EVERY_COLUMN, open_translated
 
 
 @dataclass(frozen=True)
 class InputColumn:
-    """A column that the model reads from a table. Only a text column has levels."""
+    """A column that the model reads from a table. Only a text column has levels.
+
+    `labels` has the level that each code stood for, if the fit's file had value labels.
+    """
 
     name: str
     kind: ColumnKind
     levels: list[str] | None
+    labels: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the user said of the fit's table: the marks for missing values in all columns, and each column's rule.
+
+    `where` describes the rows that were fitted. A prediction is made for every row.
+    """
+
+    na: tuple[str, ...] = ()
+    rules: Mapping[str, ColumnRule] = field(default_factory=dict)
+    where: str | None = None
 
 
 class NewRows(NamedTuple):
@@ -45,15 +62,15 @@ class NewRows(NamedTuple):
 class Recipe:
     """The columns to read from a table, and the terms to build from them.
 
-    `inputs` are the table's columns, and `names` those of the design matrix. `na` holds the user's own marks for
-    missing values. `can_fail` says whether building the matrix can fail on cells that were parsed without fault, as
-    log(0) does. `offsets` are added to the linear predictor as they are.
+    `inputs` are the table's columns, and `names` those of the design matrix. `can_fail` says whether building the
+    matrix can fail on cells that were parsed without fault, as log(0) does. `offsets` are added to the linear predictor
+    as they are.
     """
 
     def __init__(
-        self, inputs: list[InputColumn], terms: list[Term], na: tuple[str, ...], offsets: Sequence[Factor] = ()
+        self, inputs: list[InputColumn], terms: list[Term], reading: Reading, offsets: Sequence[Factor] = ()
     ) -> None:
-        self.inputs, self.terms, self._na, self.offsets = inputs, terms, na, offsets
+        self.inputs, self.terms, self.reading, self.offsets = inputs, terms, reading, offsets
         self.names: list[str] = column_names(terms)
         self.factors = list(dict.fromkeys(factor for term in terms for factor, _ in term))
         self.can_fail = any(len(term) > 1 or not term[0][0].expression.lookup for term in terms)
@@ -73,11 +90,11 @@ class Recipe:
     def with_terms(self, terms: list[Term]) -> "Recipe":
         """The recipe of other terms, made of the same factors. It reads only the columns that it needs."""
         used = set(columns_read(terms, self.offsets))
-        return Recipe([each for each in self.inputs if each.name in used], terms, self._na, self.offsets)
+        return Recipe([each for each in self.inputs if each.name in used], terms, self.reading, self.offsets)
 
-    def renamed(self, new: Mapping[str, str]) -> "Recipe":
-        """The same recipe for a table in which some columns have new names."""
-        inputs = [replace(each, name=new.get(each.name, each.name)) for each in self.inputs]
+    def for_others(self, new: Mapping[str, str]) -> "Recipe":
+        """The recipe as other owners may see it: with some columns under `new` names, and without this site's codes."""
+        inputs = [InputColumn(new.get(each.name, each.name), each.kind, each.levels) for each in self.inputs]
         names, factors = NameFinder([each.name for each in inputs], "the recipe"), {}
         for factor in self.factors:
             old = factor.expression
@@ -86,14 +103,18 @@ class Recipe:
                 call.state = learnt.state
             factors[factor] = replace(factor, expression=expression)
         terms = [[(factors[factor], reduced) for factor, reduced in term] for term in self.terms]
-        return Recipe(inputs, terms, self._na)
+        return Recipe(inputs, terms, Reading(self.reading.na))
 
     @classmethod
-    def side_by_side(cls, recipes: Sequence["Recipe"]) -> "Recipe":
-        """One recipe that builds the columns of all these in turn. No two of them may read the same column."""
+    def side_by_side(cls, recipes: Sequence["Recipe"], own: Reading) -> "Recipe":
+        """One recipe that builds the columns of all these in turn. No two of them may read the same column.
+
+        It has the marks for missing values of all, and the rest of `own`.
+        """
         inputs = [each for recipe in recipes for each in recipe.inputs]
         terms = [term for recipe in recipes for term in recipe.terms]
-        return cls(inputs, terms, tuple(dict.fromkeys(token for recipe in recipes for token in recipe._na)))
+        na = tuple(dict.fromkeys(token for recipe in recipes for token in recipe.reading.na))
+        return cls(inputs, terms, replace(own, na=na))
 
     def matrix(self, chunk: ValueChunk, label: str) -> Floats:
         """The design matrix of a chunk's complete rows. `label` names the table in errors."""
@@ -113,13 +134,19 @@ class Recipe:
     ) -> Iterator[NewRows]:
         """Yield every row of the source, in chunks. The column `weights` is read too, if the table has it.
 
-        If it has the fit's `target`, that settles the decimal mark as it did in the fit.
+        If it has the fit's `target`, that settles the decimal mark as it did in the fit. A dictionary among the
+        `options` takes the place of the fit's.
 
         Every error is raised, and every warning given, before the first chunk. So no caller prints half of a result.
         """
-        options = replace(options, na=(*self._na, *options.na))
-        levels = [level for each in self.inputs for level in each.levels or ()]
-        with open_table(source, options, [each.name for each in self.inputs], levels) as table:
+        marks = [EVERY_COLUMN * ("=" in token) + token for token in self.reading.na]
+        remembered = Dictionary(self.reading.rules, label="the fit's dictionary (--dictionary replaces it)")
+        options = replace(options, na=(*marks, *options.na), dictionary=options.dictionary or remembered)
+        names, levels = (
+            [each.name for each in self.inputs],
+            [text for each in self.inputs for text in each.levels or ()],
+        )
+        with open_translated(source, options, names, levels, needed=names) as table:
             found, finder = self._find_columns(table), table.finder()
             # A level such as "NA" that the fit kept is a level here too.
             table.declared_levels |= {name: each.levels for name, each in found.items() if each.levels}
@@ -133,10 +160,10 @@ class Recipe:
             scan = scan_table(table, kinds, options, keep_empty_rows=True, witnesses=witnesses)
         with closing(scan.spill):
             columns = {each.name: scan.columns[name] for name, each in found.items()}
-            rows = ScannedRows(Scan(columns, scan.spill, scan.height), needed, optional=[weights] if weights else [])
+            rows = ScannedRows(replace(scan, columns=columns), needed, optional=[weights] if weights else [])
             for each in self.inputs:
                 if each.levels is not None:
-                    rows.coding[each.name] = each.levels, _recode(columns[each.name], each.levels, table)
+                    rows.coding[each.name] = each.levels, _recode(columns[each.name], each.levels, each.labels, table)
             _refuse_unseen_categories(rows, table)
             if weights is not None:
                 check_weights(table, rows, weights)
@@ -175,16 +202,17 @@ class Recipe:
         """The recipe as values that `json.dumps` can write."""
         from .recipe_format import ColumnRecord, write_recipe
 
-        columns = [ColumnRecord(name=each.name, kind=each.kind, levels=each.levels) for each in self.inputs]
-        return write_recipe(columns, self.terms, self._na, self.offsets)
+        columns = [ColumnRecord(**vars(each)) for each in self.inputs]
+        return write_recipe(columns, self.terms, self.offsets, **vars(self.reading))
 
     @classmethod
     def from_json(cls, data: object) -> "Recipe":
         """Rebuild a recipe from what `to_json` gave. The data may come from anyone: any fault is an `InputError`."""
         from .recipe_format import read_recipe
 
-        columns, terms, na, offsets = read_recipe(data)
-        return cls([InputColumn(each.name, each.kind, each.levels) for each in columns], terms, na, offsets)
+        record, terms, offsets, rules = read_recipe(data)
+        inputs = [InputColumn(**dict(each)) for each in record.columns]
+        return cls(inputs, terms, Reading(tuple(record.na), rules, record.where), offsets)
 
 
 def columns_read(terms: Sequence[Term], offsets: Sequence[Factor]) -> list[str]:
@@ -192,13 +220,17 @@ def columns_read(terms: Sequence[Term], offsets: Sequence[Factor]) -> list[str]:
     return list(dict.fromkeys(name for factor in factors for name in factor.expression.columns))
 
 
-def _recode(column: ColumnParser, levels: list[str], table: Table) -> Integers:
+def _recode(column: ColumnParser, levels: list[str], labels: dict[str, str], table: Table) -> Integers:
     """For each level of the new table, its position among the fit's `levels`, or -1 if the fit did not have it."""
     exact = {level: code for code, level in enumerate(levels)}
     alike: dict[str, int] = {}
     for code, level in enumerate(levels):
-        alike[spelling_key(level)] = -1 if spelling_key(level) in alike else code
-    codes = [exact.get(level, alike.get(spelling_key(level), -1)) for level in column.levels.names]
+        for key in {spelling_key(level), code_key(level)}:
+            alike[key] = -1 if key in alike else code
+    if not exact.keys() >= set(column.levels.names):  # a label such as "2" may be another label's code
+        exact |= {code: exact[label] for code, label in labels.items() if label in exact}
+        alike |= {code: exact[code] for code in labels if code in exact}
+    codes = [exact.get(met, alike.get(spelling_key(met), alike.get(code_key(met), -1))) for met in column.levels.names]
     if merged := {
         met: levels[code]
         for met, code in zip(column.levels.names, codes, strict=True)
@@ -212,7 +244,7 @@ def _recode(column: ColumnParser, levels: list[str], table: Table) -> Integers:
 
 def _warn_of_reading(rows: ScannedRows, table: Table) -> None:
     columns = rows.scan.columns
-    for note in (note for column in columns.values() for note in column.notes()):
+    for note in rows.scan.notes(columns, table.label):
         table.note(note)
     if gaps := {name: columns[name].missing for name in rows.names if columns[name].missing}:
         height = rows.scan.height

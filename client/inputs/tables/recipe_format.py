@@ -3,7 +3,7 @@
 `Recipe` imports this module only when it saves or loads, so that reading a table does not need pydantic.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, Field, ValidationError
@@ -13,11 +13,13 @@ from orthofit.common.limits import MAX_COLUMNS
 from orthofit.common.records import Record, describe
 
 from .cells.forms import ColumnKind
+from .dictionary import ColumnRule, parse_dictionary
 from .formulas.expression import Expression
 from .formulas.terms import Factor, Term, column_names, term_width
 from .names import NameFinder, quoted
 
-VERSION = 2  # a recipe without offsets needs nothing newer than 1, and is written so
+# Version 2 added offsets, and 3 the dictionary, the filter and labels. A recipe is written in the oldest that holds it.
+VERSION = 3
 
 
 def _require(condition: bool, problem: str) -> None:
@@ -46,6 +48,7 @@ class ColumnRecord(Record, extra="ignore"):
     name: str
     kind: ColumnKind
     levels: Levels | None = None
+    labels: dict[str, str] = Field(default_factory=dict)
 
 
 class PlainFactorRecord(Record, extra="ignore"):
@@ -95,6 +98,8 @@ class RecipeRecord(Record, extra="ignore"):
     factors: BoundedList[ComputedFactorRecord | PlainFactorRecord]
     terms: BoundedList[list[TermPartRecord]]
     offsets: BoundedList[ComputedFactorRecord | PlainFactorRecord] = Field(default_factory=list)
+    dictionary: dict[str, Any] = Field(default_factory=dict)  # as its TOML file would have it, without a filter
+    where: str | None = None
 
     def compile(self) -> tuple[list[Term], list[Factor]]:
         """Make the terms and the offsets, and check that the parts of the recipe agree with each other."""
@@ -128,31 +133,39 @@ def _factor_record(factor: Factor) -> ComputedFactorRecord | PlainFactorRecord:
 
 
 def write_recipe(
-    columns: list[ColumnRecord], terms: list[Term], na: tuple[str, ...], offsets: Sequence[Factor]
+    columns: list[ColumnRecord],
+    terms: list[Term],
+    offsets: Sequence[Factor],
+    na: tuple[str, ...],
+    rules: Mapping[str, ColumnRule],
+    where: str | None,
 ) -> dict[str, Any]:
     """A recipe as JSON values. A factor that several terms share is listed once."""
     factors = dict.fromkeys(factor for term in terms for factor, _ in term)
     positions = {factor: position for position, factor in enumerate(factors)}
     parts = [[TermPartRecord(factor=positions[factor], reduced=reduced) for factor, reduced in term] for term in terms]
     names, records = column_names(terms), [_factor_record(factor) for factor in factors]
+    version = 3 if rules or where or any(each.labels for each in columns) else 2 if offsets else 1
     record = RecipeRecord(
-        version=VERSION if offsets else 1,
+        version=version,
         names=names,
         na=list(na),
         columns=columns,
         factors=records,
         terms=parts,
         offsets=list(map(_factor_record, offsets)),
+        dictionary={"columns": {name: rule.to_data() for name, rule in rules.items()}},
+        where=where,
     )
-    return record.model_dump(exclude=None if offsets else {"offsets"})
+    since_3: dict[str, Any] = {"dictionary": True, "where": True, "columns": {"__all__": {"labels"}}}
+    return record.model_dump(exclude={1: since_3 | {"offsets": True}, 2: since_3}.get(version))
 
 
-def read_recipe(data: object) -> tuple[list[ColumnRecord], list[Term], tuple[str, ...], list[Factor]]:
-    """Validate parsed JSON, and return its columns, its terms, its extra marks for missing values and its offsets."""
+def read_recipe(data: object) -> tuple[RecipeRecord, list[Term], list[Factor], Mapping[str, ColumnRule]]:
+    """Validate parsed JSON, and return it with its terms, its offsets and its columns' rules."""
     try:
         record = RecipeRecord.model_validate(data)
-        terms, offsets = record.compile()
-        return record.columns, terms, tuple(record.na), offsets
+        return record, *record.compile(), parse_dictionary(record.dictionary).columns
     except (ValidationError, InputError) as error:
         cause = describe(error) if isinstance(error, ValidationError) else error
         raise InputError(f"the model's recipe for reading tables is not valid: {cause}") from None

@@ -66,7 +66,8 @@ class ScannedRows:
 
     def _decode(self, name: str, values: Floats) -> Floats | Categories:
         if name not in self.coding:
-            return values
+            scale = self.scan.columns[name].scale
+            return values if scale == 1 else values * scale
         levels, codes = self.coding[name]
         return Categories(codes[values.astype(np.int64)], levels)
 

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from .dictionary import ColumnRule
 from .names import NameFinder, fold, quoted, tidy
 
 Floats = NDArray[np.float64]
@@ -44,7 +45,8 @@ class Table(ABC):
     rows or in bytes as suits the format. `names` are unique: a column whose heading is blank or repeated gets a
     made-up name, and is entered in `unnamed` or `repeats`. `declared_levels` has the columns that the source itself
     marks as categories. `value_labels` has, for columns of numeric codes, what the source calls each code. `doubt`
-    says why the names may be wrong.
+    says why the names may be wrong. The user's word on the table is in `na`, the marks for missing values in all
+    columns, and in the dictionary's `rules` and `where`.
     """
 
     def __init__(self, label: str, header: Sequence[str], size: int) -> None:
@@ -56,6 +58,9 @@ class Table(ABC):
         self.repeats: dict[str, str] = {}  # the name given to a column, and the name that it repeats
         self.declared_levels: dict[str, list[str]] = {}
         self.value_labels: dict[str, dict[float, str]] = {}
+        self.na: tuple[str, ...] = ()
+        self.rules: dict[str, ColumnRule] = {}
+        self.where: str | None = None
         self.doubt = ""
         self.sample: Sequence[Sequence[str]] = ()  # the first rows, which show how values are written
         self.delimiter: str | None = None

@@ -37,6 +37,7 @@ class OwnChoice:
     features: tuple[str, ...] = ()
     drop: tuple[str, ...] = ()
     formula: str | None = None
+    where: str | None = None
 
     def spec(self) -> ModelSpec:
         return ModelSpec(self.id or _NO_COLUMN, self.features, self.drop, self.formula)
@@ -111,12 +112,17 @@ class OwnModel:
     expected_target: str
 
 
-def choose_own_model(table: Table, invited: InvitedModel, choice: OwnChoice, categorical: tuple[str, ...]) -> OwnModel:
-    """`choice.id` must be set. `categorical` has the columns that this owner itself declares so."""
-    assert choice.id is not None
+def choose_own_model(
+    table: Table,
+    invited: InvitedModel,
+    choice: OwnChoice,
+    categorical: tuple[str, ...],
+    identifier: str,
+    parts: list[str],
+) -> OwnModel:
+    """`categorical` has the columns that this owner itself declares so. The `identifier` is made of `parts`."""
     check_spec(choice.spec())
     names, model = table.finder(), invited.model
-    identifier = _find_identifier(names, choice.id)
     dropped = set(map(names.find, choice.drop))
     own_left, right = _check_own_formula(names, invited, choice.formula)
     features = tuple(map(names.find, choice.features))
@@ -124,8 +130,8 @@ def choose_own_model(table: Table, invited: InvitedModel, choice: OwnChoice, cat
     if not chooses:
         features, right = tuple(model.features), invited.right
 
-    left_out = () if features else (identifier, *dropped, *model.drop, *invited.target_columns)
-    spec = ModelSpec(_NO_COLUMN, features, left_out, None if right is None else f"~ {right}")
+    left_out = () if features else (identifier, *parts, *dropped, *model.drop, *invited.target_columns)
+    spec = ModelSpec(_NO_COLUMN, features, left_out, None if right is None else f"~ {right}", where=choice.where)
     declared = (*model.categorical, *map(names.find, categorical))
     roles = assign_roles(table, spec, declared, LenientFinder(table.names, table.label))
     usable = set(table.names) - (set() if chooses else dropped)
@@ -139,6 +145,8 @@ def choose_own_model(table: Table, invited: InvitedModel, choice: OwnChoice, cat
         refuse_target_as_feature(roles.target, roles.products)
     if identifier in roles.columns():
         raise InputError(f"{quoted(identifier)} is the identifier, so it cannot be in the model too")
+    if identifier in roles.filter_columns():
+        raise InputError(f"{quoted(identifier)} is the identifier, so rows cannot be chosen by it")
     if not holds_target:
         roles.target = Expression(identifier, names, lookup=True)
     return OwnModel(identifier, roles, holds_target, roles.target.text if holds_target else own_left)
@@ -146,13 +154,6 @@ def choose_own_model(table: Table, invited: InvitedModel, choice: OwnChoice, cat
 
 def _sentence(error: InputError) -> str:
     return str(error) + "." * (not str(error).endswith("?"))
-
-
-def _find_identifier(names: NameFinder, wanted: str) -> str:
-    try:
-        return names.find(wanted)
-    except MissingNameError as error:
-        raise InputError(f"{_sentence(error)} Name its identifier with --id.") from None
 
 
 def _check_own_formula(names: NameFinder, invited: InvitedModel, formula: str | None) -> tuple[str, str | None]:

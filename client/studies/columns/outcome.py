@@ -17,6 +17,7 @@ from orthofit.client.inputs.reading import ModelDescription
 from orthofit.client.inputs.sums import Totals
 from orthofit.client.inputs.tables import Recipe
 from orthofit.client.inputs.tables.names import quoted
+from orthofit.client.inputs.tables.recipe import Reading
 from orthofit.client.results.covariance import Covariance
 from orthofit.client.results.fit import Fit, make_fit
 from orthofit.client.results.inference import (
@@ -120,11 +121,12 @@ class JointResult:
     rows: int
     target: TargetSums
     shares: list[Decoded]
+    reading: Reading  # this seat's own
 
     def to_fit(self, seconds: dict[str, float]) -> Fit:
         """Give the warnings that are the same at every seat, and name the numbers."""
         plan, first = self.plan, int(self.plan.intercept)
-        recipe = Recipe.side_by_side([Recipe.from_json(share.recipe) for share in self.shares])
+        recipe = Recipe.side_by_side([Recipe.from_json(share.recipe) for share in self.shares], self.reading)
         intercept = math.fsum(term for share in self.shares for term in share.intercept)
         x = np.concatenate([[intercept] * first, *(share.x for share in self.shares)])
         starts = np.cumsum([first, *(len(share.x) for share in self.shares)]).tolist()

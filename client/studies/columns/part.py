@@ -72,7 +72,7 @@ class PartEncoder:
     def __init__(self, matched: MatchedRows, plan: Plan, shape: Shape, number: int, shared: Keystream) -> None:
         self._matched, self._plan, self._shape, self._number, self._shared = matched, plan, shape, number, shared
         self._count = len(matched.design.names)
-        self._recipe = matched.design.recipe.renamed(plan.renames[number - 1]).to_json()
+        self._recipe = matched.design.recipe.for_others(plan.renames[number - 1]).to_json()
 
     def _problem(self) -> Problem:
         """The target is the last of its features, as the holder may have no others."""

@@ -67,7 +67,7 @@ def study_by_columns(work: SeatWork, owners: Sequence[str], has_offers: bool) ->
         attempt += 1
         last = _count_dropped(restrictions) == _count_dropped(before) or attempt == _MOST_ATTEMPTS
     yield from finish()
-    return JointResult(plan, shape.rows, target, shares)
+    return JointResult(plan, shape.rows, target, shares, work.own_reading(plan))
 
 
 def _count_dropped(restrictions: list[Restriction | None]) -> int:

@@ -13,7 +13,6 @@ import xxhash
 
 from orthofit.client.inputs.reading import describe_dropped_rows
 from orthofit.client.inputs.tables import Design, ReadOptions
-from orthofit.client.inputs.tables.cells.identifiers import IdentifierParser
 from orthofit.client.inputs.tables.cells.scan import Scan, ScanProgress, scan_table
 from orthofit.client.inputs.tables.design import (
     learn_table,
@@ -21,12 +20,13 @@ from orthofit.client.inputs.tables.design import (
     note_nameless_columns,
     required_kinds,
 )
-from orthofit.client.inputs.tables.formats.sources import open_table
 from orthofit.client.inputs.tables.formulas.operations import as_numbers
 from orthofit.client.inputs.tables.formulas.roles import expected_names
 from orthofit.client.inputs.tables.names import quoted
 from orthofit.client.inputs.tables.rows import ScannedRows
+from orthofit.client.inputs.tables.selection import select_rows
 from orthofit.client.inputs.tables.table import Flags, Integers
+from orthofit.client.inputs.tables.translated import open_translated
 from orthofit.client.stored.invitation import Invitation
 from orthofit.client.studies.protocol.keys import hash_identifiers
 from orthofit.client.studies.tables.fingerprint import take_fingerprint
@@ -36,6 +36,7 @@ from orthofit.common.errors import InputError, LimitError
 from orthofit.common.records import Record
 
 from .choice import InvitedModel, OwnChoice, choose_own_model
+from .identifiers import CompositeTable, LinkParser, find_parts
 
 _SHOWN_REPEATS, _SHOWN_ROWS = 5, 6
 
@@ -72,15 +73,23 @@ class ColumnSite(AbstractContextManager["ColumnSite"]):
         choice = replace(choice, id=choice.id or invitation.id)
         if choice.id is None:
             raise InputError("name the column that identifies a row, with --id. The invitation leaves that to you.")
-        self.invited, self._na = InvitedModel(invitation.model), options.na
+        self.invited = InvitedModel(invitation.model)
         digest = partial(hash_identifiers, bytes.fromhex(invitation.secret), invitation.terms())
-        with open_table(source, options, [*expected_names(choice.spec()), *self.invited.named]) as table:
-            self.table, self.own = table, choose_own_model(table, self.invited, choice, options.categorical)
-            kinds = required_kinds(self.own.roles) | {self.own.identifier: None}
+        expected = [*expected_names(choice.spec()), *choice.id.split(",")[1:], *self.invited.named]
+        with open_translated(source, options, expected) as table:
+            (identifier, *others) = parts = find_parts(table.finder(), table.names, choice.id)
+            if others:
+                table = CompositeTable(table, parts)
+                identifier = table.identifier
+            self.table = table
+            self.own = own = choose_own_model(table, self.invited, choice, options.categorical, identifier, parts)
+            kinds = required_kinds(own.roles) | {identifier: None}
             if len(kinds) > limits.MAX_STUDY_COLUMNS + 2:
                 raise LimitError(f"the model reads over {limits.MAX_STUDY_COLUMNS:,} columns, the limit for a study")
-            parsers = {self.own.identifier: partial(IdentifierParser, digest=digest)}
-            self.scan: Scan = scan_table(table, kinds, options, progress=progress, parsers=parsers)
+            parsers = {identifier: partial(LinkParser, digest=digest, parts=parts, all_marks=invitation.version < 5)}
+            scan = scan_table(table, kinds, options, progress=progress, parsers=parsers)
+        read = list(dict.fromkeys([*own.roles.columns(), identifier]))
+        self.scan: Scan = select_rows(scan, table, own.roles.filters(), read)
         try:
             self._check_and_introduce(min_cell)
         except BaseException:
@@ -94,13 +103,17 @@ class ColumnSite(AbstractContextManager["ColumnSite"]):
         """The design on the complete rows of `scan`, which is this table's or a selection from it."""
         roles = self.own.roles
         rows = ScannedRows(scan, list(dict.fromkeys([*roles.columns(), self.own.identifier])))
-        return rows, Design(self.table, rows, roles, learn_table(self.table, rows, roles), "gaussian", self._na)
+        return rows, Design(self.table, rows, roles, learn_table(self.table, rows, roles))
 
     def places(self, matched: Flags) -> Integers:
         """From a flag for each of `hashes`, the place among the matched rows of each identifier in the scan, or -1."""
         places = np.full(self._identifiers, -1)
         places[self._order[matched]] = np.arange(np.count_nonzero(matched))
         return places
+
+    def explain_mismatch(self, matched: Flags) -> str:
+        """What this seat's identifiers suggest, given a flag for each of `hashes`. It may be empty."""
+        return " ".join(self._parser.suspects(self._order, matched))
 
     def _check_and_introduce(self, min_cell: int) -> None:
         table, scan, own = self.table, self.scan, self.own
@@ -110,9 +123,14 @@ class ColumnSite(AbstractContextManager["ColumnSite"]):
         leave_out_empty_columns(table, empty, own.roles)
         note_nameless_columns(table, own.roles)
         parser = scan.columns[own.identifier]
-        assert isinstance(parser, IdentifierParser)
-        hashes, row_numbers = parser.take_digests()
-        order = self._sort_distinct(hashes, row_numbers)
+        assert isinstance(parser, LinkParser)
+        self._parser, (hashes, row_numbers) = parser, parser.take_digests()
+        if own.roles.filters():
+            chunks = ScannedRows(scan, [own.identifier]).complete_chunks(1)
+            kept = np.concatenate([[], *(as_numbers(each.values[own.identifier]) for each in chunks)]).astype(np.int64)
+            order = kept[self._sort_distinct(hashes[kept], row_numbers[kept])]
+        else:
+            order = self._sort_distinct(hashes, row_numbers)
 
         rows, design = self.design_of(scan)
         if design.rows_dropped:
@@ -124,6 +142,7 @@ class ColumnSite(AbstractContextManager["ColumnSite"]):
         self._identifiers, self._order, self.hashes = len(hashes), order, hashes.take(order, axis=0)
 
         names = table.finder()
+        self.reading = design.recipe.reading
         self.hello = Hello(
             min_cell=min_cell,
             columns=list(dict.fromkeys(name for factor in own.roles.factors() for name in factor.columns)),
@@ -149,7 +168,8 @@ class ColumnSite(AbstractContextManager["ColumnSite"]):
         more = f"; and so on, for {len(repeats):,} identifiers" if len(repeats) > len(first) else ""
         raise InputError(
             f"column {quoted(self.own.identifier)} of {self.table.label} has the same identifier in rows "
-            f"{'; in rows '.join(groups)}{more}. Each may have one row only, so merge or remove the others. "
+            f"{'; in rows '.join(groups)}{more}. Each may have one row only. Choose it with --where, as in "
+            "--where 'year == 2023', or give --id A,B if it takes two columns to tell the rows apart. "
             "Nothing has been sent."
         )
 

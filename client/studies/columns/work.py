@@ -6,7 +6,7 @@ whatever must stay the same goes into the journal first.
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from orthofit.client.encoding.blocks import Blocks
 from orthofit.client.encoding.keystream import Keystream
 from orthofit.client.encoding.mixed_rows import MixedRows
 from orthofit.client.inputs.tables.names import listed, quoted
+from orthofit.client.inputs.tables.recipe import Reading
 from orthofit.client.inputs.tables.table import Flags
 from orthofit.client.remote.errands import ErrandError, Errands
 from orthofit.client.remote.job import RemoteJob
@@ -38,6 +39,7 @@ from .part import PartEncoder, PartKey, Uploaded
 from .plan import FIRST_TEST_ROWS, LIKELY_CAUSES, Greeting, Matched, Offer, Plan, Shape, try_transform
 from .site import ColumnSite
 
+_ABSENT = "They are absent or incomplete at some other owner, or their identifiers are written otherwise there."
 _LITTLE_OVERLAP = 0.1
 _HASHES_PER_BLOCK = 2**19
 
@@ -85,6 +87,11 @@ class SeatWork:
     def greet(self) -> Greeting:
         return Greeting(hello=self.site.hello, mixed=try_transform(Keystream(self._seed), FIRST_TEST_ROWS))
 
+    def own_reading(self, plan: Plan) -> Reading:
+        """How this seat reads its table, under the joint model's names. It stays in this seat's result."""
+        new, reading = plan.renames[self._number - 1], self.site.reading
+        return replace(reading, rules={new.get(name, name): rule for name, rule in reading.rules.items()})
+
     # Matching
 
     def upload_hashes(self) -> Nothing:
@@ -118,15 +125,19 @@ class SeatWork:
         news = f"{matched:,} of the {total:,} complete rows of {self.site.table.label} matched"
         if matched == total:
             self._voice.tell(news)
-        elif matched >= _LITTLE_OVERLAP * total:
-            self._voice.warn(f"{news}. The rest are absent or incomplete at some other owner, and are left out.")
+            return
+        hint = self.site.explain_mismatch(self._flags)
+        if matched >= _LITTLE_OVERLAP * total:
+            self._voice.warn(f"{news}, and the rest are left out. {hint or _ABSENT}")
         else:
-            self._voice.warn(f"only {news}. {LIKELY_CAUSES}")
+            self._voice.warn(f"only {news}. {hint or LIKELY_CAUSES}")
 
     def offer(self, plan: Plan) -> Offer:
         """Raise unless this seat's own columns pass the guards on the matched rows."""
         self._voice.progress("matching")
         if not self._flags.any():
+            if hint := self.site.explain_mismatch(self._flags):
+                self._voice.warn(f"no row of {self.site.table.label} matched. {hint}")
             raise Refusal(f"no identifier is in every owner's table, so there is nothing to fit. {LIKELY_CAUSES}")
         self.tell_of_matches(int(np.count_nonzero(self._flags)))
         rows = self._rows()

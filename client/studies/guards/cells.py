@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from orthofit.client.inputs.tables.formulas.expression import Expression
-from orthofit.client.inputs.tables.formulas.operations import Categories, as_numbers
+from orthofit.client.inputs.tables.formulas.operations import Categories, as_code, as_numbers
 from orthofit.client.inputs.tables.formulas.parts import Part, Values
 from orthofit.client.inputs.tables.formulas.terms import Factor
 from orthofit.client.inputs.tables.names import quoted
@@ -174,8 +174,8 @@ def _constants(cut: Part) -> Iterator[float]:
         (constant,) = (each({}) for each in cut.operands if not each.columns)
     for value in constant if isinstance(constant, list) else [constant]:
         with suppress(TypeError, ValueError):  # a level's name
-            if not math.isnan(value):
-                yield float(value)
+            if not math.isnan(number := as_code(value)):
+                yield float(number)
 
 
 def _by_truth(cut: Part) -> Axis:

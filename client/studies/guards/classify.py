@@ -10,8 +10,9 @@ it is built only from these pieces, and *free-form* otherwise:
     a product of these, of up to the third degree in each column
     poly() and bs(), and up to the third degree their products with terms of other columns
 
-Weights are free-form. In a logistic or Poisson model an offset acts as a weight, and is plain only if it is a column
-or its log or sqrt, with no constant by which to aim it.
+A filter is plain if its conditions are such comparisons. A term that crosses `owner` with another column is free-form,
+as no other owner's rows can hide a row in it. Weights are free-form. In a logistic or Poisson model an offset acts as a
+weight, and is plain only if it is a column or its log or sqrt, with no constant by which to aim it.
 """
 
 from collections import Counter
@@ -22,6 +23,7 @@ from operator import itemgetter
 from typing import Literal
 
 from orthofit.client.inputs.tables.formulas.expression import Expression
+from orthofit.client.inputs.tables.formulas.filters import conditions
 from orthofit.client.inputs.tables.formulas.parts import Part, StatefulCall
 from orthofit.client.inputs.tables.formulas.roles import Roles
 from orthofit.client.inputs.tables.formulas.stateful import Spline
@@ -115,7 +117,7 @@ def classify(roles: Roles, with_target: bool = True) -> Classification:
         name, by_factor = ":".join(factor.text for factor in term), [_factor_atoms(factor) for factor in term]
         atoms = [atom for each in by_factor for atom in each or ()]
         weighs = term[0] in roles.offsets and roles.family != "gaussian" and not _smooth(term[0].part)
-        if weighs or None in by_factor or not _is_plain_product(atoms, term):
+        if weighs or crosses_owner(term, roles) or None in by_factor or not _is_plain_product(atoms, term):
             free_columns.update(column for factor in term for column in factor.columns)
             free_weights |= weighs
             free += [factor for factor, each in zip(term, by_factor, strict=True) if each is None]
@@ -134,6 +136,8 @@ def classify(roles: Roles, with_target: bool = True) -> Classification:
     if (weights := roles.weights) is not None:  # their sum is sent, and so is the number of rows
         measures.setdefault(Part("column", (), itemgetter(weights), weights), weights)
     crossings += [Crossing(_joined(named.values()), tuple(named)) for named in cuts.values() if len(named) > 1]
+    if roles.where and not all(is_simple_cut(each) or is_bare(each) for each in conditions(roles.where.part)):
+        free_form.append(f"--where {roles.where.text}")
     return Classification(
         cuts={column: list(named) for column, named in cuts.items()},
         crossings=crossings,
@@ -144,6 +148,11 @@ def classify(roles: Roles, with_target: bool = True) -> Classification:
         free_columns=free_columns,
         free_weights=free_weights,
     )
+
+
+def crosses_owner(term: Sequence[Expression], roles: Roles) -> bool:
+    columns = {column for factor in term for column in factor.columns}
+    return roles.owner in columns and len(columns) > 1
 
 
 def _joined(names: Iterable[str]) -> str:

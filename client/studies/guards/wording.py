@@ -44,6 +44,14 @@ def thin_cell(term: str, min_cell: int, own_thin: Iterable[Cell] = ()) -> Refusa
     )
 
 
+def thin_filter(where: str, min_cell: int) -> Refusal:
+    return Refusal(
+        f"with one owner left out, --where {quoted(where)} sets fewer than {min_cell} rows apart from the rest, so the "
+        "difference from a fit of all rows would show that owner their records. Choose another condition, or have "
+        "each owner leave such rows out with the `where` of its dictionary, in a new study."
+    )
+
+
 def thin_own_cell(cell: Cell, min_cell: int) -> Refusal:
     return Refusal(
         f"fewer than {min_cell} of its rows stand apart from the rest in {quoted(cell.term)}, so the sums could give "

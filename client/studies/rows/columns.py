@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence, Set
 from dataclasses import dataclass
+from typing import TypeVar
 
 from orthofit.client.inputs.tables.cells.forms import ColumnKind
+from orthofit.client.inputs.tables.dictionary import rule_line
 from orthofit.client.inputs.tables.names import NameFinder, as_argument, listed, quoted
 from orthofit.client.inputs.tables.table import Batches, Table
+from orthofit.client.studies.codings.mismatch import KINDS
+from orthofit.client.studies.codings.survey import Coding
 from orthofit.client.studies.protocol.requests import Refusal
 
-from .site import ColumnHello, Hello
+from .hello import ColumnHello, Hello
 
-_KINDS = {"number": "numbers", "text": "words", "date": "dates", "time": "times"}
+Shown = TypeVar("Shown", ColumnHello, Coding)
 
 
 class PooledHeader(Table):
@@ -32,17 +36,22 @@ class PooledColumn:
 
 
 def unite_columns(owners: Sequence[str], hellos: Sequence[Hello]) -> dict[str, PooledColumn]:
-    """Match the seats' columns by name, whatever their order or case. They get the first seat's names and order."""
     for name in hellos[0].unknown_drops:
         if all(name in hello.unknown_drops for hello in hellos):
             raise Refusal(f"the study leaves out a column {quoted(name)}, which no owner has. Is it misspelt?")
-    names = [column.name for column in hellos[0].columns]
-    matched = [_match(names, hello, owner, owners[0]) for owner, hello in zip(owners, hellos, strict=True)]
-    return {name: _unite(name, owners, [columns[name] for columns in matched]) for name in names}
+    matched = match_by_name(owners, [hello.columns for hello in hellos])
+    return {name: _unite(name, owners, at_seats) for name, at_seats in matched.items()}
 
 
-def _match(names: list[str], hello: Hello, owner: str, first_owner: str) -> dict[str, ColumnHello]:
-    left = {column.name: column for column in hello.columns}
+def match_by_name(owners: Sequence[str], shown: Sequence[Sequence[Shown]]) -> dict[str, list[Shown]]:
+    """Match the seats' columns, whatever their order or case. They get the first seat's names and order."""
+    names = [column.name for column in shown[0]]
+    matched = [_match(names, columns, owner, owners[0]) for owner, columns in zip(owners, shown, strict=True)]
+    return {name: [columns[name] for columns in matched] for name in names}
+
+
+def _match(names: list[str], columns: Sequence[Shown], owner: str, first_owner: str) -> dict[str, Shown]:
+    left = {column.name: column for column in columns}
     finder, matched = NameFinder(list(left), owner), {}
     for name in names:
         found = [match for match in finder.matches(name) if match in left and (match == name or match not in names)]
@@ -57,7 +66,8 @@ def _match(names: list[str], hello: Hello, owner: str, first_owner: str) -> dict
 def _missing(name: str, lacking: str, having: str) -> Refusal:
     return Refusal(
         f"{lacking} has no column {quoted(name)}, which {having} has. "
-        f"Add it there, or create a study with --drop {as_argument(name)}."
+        f"Add it there, or create a study with --drop {as_argument(name)}. If it only has another name there, give "
+        f"that name in a dictionary, in a line like {rule_line(name, 'from', None)}."
     )
 
 
@@ -67,9 +77,6 @@ def _unite(name: str, owners: Sequence[str], at_seats: list[ColumnHello]) -> Poo
         if column.kind:
             holders.setdefault(column.kind, []).append(owner)
     if len(holders) > 1:
-        parts = " but ".join(f"{_KINDS[kind]} at {listed(names, 5)}" for kind, names in holders.items())
-        advice = f" If it holds categories, create a study with --categorical {as_argument(name)}." * (
-            "text" in holders
-        )
-        raise Refusal(f"column {quoted(name)} holds {parts}.{advice}")
+        parts = " but ".join(f"{KINDS[kind]} at {listed(names, 5)}" for kind, names in holders.items())
+        raise Refusal(f"column {quoted(name)} holds {parts}. A dictionary can recode it, in a new study.")
     return PooledColumn(next(iter(holders), None), at_seats)

@@ -42,11 +42,17 @@ class SiteModel:
 
 
 def check_cells(
-    model: SiteModel, two_valued: Set[str], covers: Mapping[str, Cover], coefficients: int, min_cell: int, seats: int
+    model: SiteModel,
+    two_valued: Set[str],
+    covers: Mapping[str, Cover],
+    filter_cells: Integers,
+    coefficients: int,
+    min_cell: int,
+    seats: int,
 ) -> Program[None]:
     """Refuse at every seat unless, with any one seat left out, the others hide each other. It takes 1 to 3 sums.
 
-    `covers` has this seat's standing in each curve, by its column.
+    `covers` has this seat's standing in each curve, by its column. `filter_cells` has its rows in those of any filter.
     """
     rows, roles, curves = model.rows, model.roles, model.kind.curves
     census = Census.of(model.kind, CellMaker(rows, model.factors, two_valued, model.label, learnt=False), rows)
@@ -56,7 +62,7 @@ def check_cells(
     def own() -> tuple[Integers, Integers]:
         total, counts = census.count(rows, roles.weights, min_cell)
         ways = number_clusters(rows, roles.clusters, roles.weights)[: len(roles.clusters)] if roles.clusters else []
-        return np.array([total]), np.append(counts, count_clusters(ways)).astype(np.int64)
+        return np.array([total]), np.concatenate([counts, count_clusters(ways), filter_cells]).astype(np.int64)
 
     def flags() -> Flags:
         standings = [covers.get(curve.column) == kind for kind in ("covers", "needs cover") for curve in curves]
@@ -73,6 +79,8 @@ def check_cells(
             raise wording.uncovered_curve(curve.name)
     words = f"this seat's counts under {min_cell}, in the cells where fewer than two seats have enough"
     for cell in np.flatnonzero((yield from find_thin(words, lambda: own()[1], with_cells, min_cell, seats)))[:1]:
+        if roles.where and cell >= cells + len(roles.clusters):
+            raise wording.thin_filter(roles.where.text, min_cell)
         if cell >= cells:
             raise wording.few_clusters(roles.clusters[cell - cells], min_cell)
         raise wording.thin_cell(census.locate(cell).term, min_cell, census.thin(own()[1][:cells], min_cell))

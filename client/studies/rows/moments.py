@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
-from itertools import compress
 
 import numpy as np
 
 from orthofit.client.inputs.problem import Problem
+from orthofit.client.inputs.tables.dictionary import advise_missing, rule_line
+from orthofit.client.inputs.tables.formulas.expression import Expression
 from orthofit.client.inputs.tables.formulas.terms import term_name
 from orthofit.client.inputs.tables.names import quoted
 from orthofit.client.runtime.threads import in_threads, spans
@@ -20,6 +21,7 @@ from orthofit.common.blocks import Array
 
 from . import earlier_guards
 from .design import PooledDesign
+from .owner_column import SHOWS_MEANS
 from .stateful import square_root
 
 _QR_BYTES = 2**19  # a panel that stays in the cache
@@ -138,9 +140,14 @@ def pool_moments(pooled: PooledDesign, own: OwnRows, notify: Callable[[str], Non
     summed = yield from secure_sum(words, integers.EXACT_BYTES, summand)
     scales = _scales(_Moments.read(summed.total[:count]))
     if min(pooled.own_rows, pooled.rows - pooled.own_rows) >= _FEWEST_ROWS_TO_COMPARE:
-        plain = [len(term) == 1 and term[0][0].levels is None and not term[0][0].expression.width for term in terms]
+        factors = [term[0][0] if len(term) == 1 else None for term in terms] + [design.target_factor]
+        plain = {
+            at: each.expression
+            for at, each in enumerate(factors)
+            if each and not (each.levels or each.expression.width)
+        }
         here, elsewhere = _Moments.read(summed.own[:count]), _Moments.read(summed.others[:count])
-        for note in _compare(here, elsewhere, dict(compress(enumerate(names), [*plain, True]))):
+        for note in _compare(here, elsewhere, plain, len(terms)):
             notify(note)
     if own.two_values:
         earlier_guards.check_two_values(pooled.rows - pooled.own_rows, names, summed.others[count:], pooled.min_cell)
@@ -160,21 +167,36 @@ def _scales(moments: _Moments) -> Scales:
     return Scales(float(moments.weight), centres, spreads, units)
 
 
-def _compare(here: _Moments, elsewhere: _Moments, names: dict[int, str]) -> Iterator[str]:
-    """Warn of columns that are 8 times as large or small here, or twice with hardly any overlap.
+def _compare(here: _Moments, elsewhere: _Moments, plain: dict[int, Expression], target: int) -> Iterator[str]:
+    """Warn of columns that are 8 times as large or small here, or twice with hardly any overlap, or constant.
 
     The others' figures are not shown: if one of their rows is far out, they would be that row's value.
     """
-    for column, name in names.items():
+    for column, expression in plain.items():
+        name = expression.text
         (mean, deviation), (other_mean, other_deviation) = (
             each.mean_and_deviation(column) for each in (here, elsewhere)
         )
         small, large = sorted([math.hypot(mean, deviation), math.hypot(other_mean, other_deviation)])
         is_share = all(abs(d * d - m * (1 - m)) < 1e-9 for m, d in ((mean, deviation), (other_mean, other_deviation)))
         apart = abs(mean - other_mean) > 2 * max(deviation, other_deviation) > 0
-        if (deviation or other_deviation) and not is_share and large > small * (2 if apart else 8):
+        is_far = (deviation or other_deviation) and not is_share and large > small * (2 if apart else 8)
+        marks_site = column != target and not deviation and mean != other_mean and not (is_share and other_deviation)
+        if is_far:
             yield (
                 f"{quoted(name)} is {mean:.3g} ± {deviation:.2g} here, and far "
                 f"{'smaller' if large == math.hypot(mean, deviation) else 'larger'} at the other owners. "
                 "Is it in other units, or does a number stand for a missing value?"
+                + _ways_out(expression, deviation, mean)
+                + f" As it stands, it acts as an owner effect. {SHOWS_MEANS}" * marks_site
             )
+        elif marks_site:
+            yield f"{quoted(name)} has one value in all your rows, and so acts as an owner effect. {SHOWS_MEANS}"
+
+
+def _ways_out(expression: Expression, deviation: float, mean: float) -> str:
+    if expression.column is None:
+        return ""
+    if not deviation:
+        return f" If {mean:.15g} does, {advise_missing(expression.column, f'{mean:.15g}')}."
+    return f" A --dictionary can change its units, with a line like {rule_line(expression.column, 'scale', None)}."

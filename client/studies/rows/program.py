@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 from orthofit.client.inputs.problem import Problem
 from orthofit.client.inputs.reading import ModelDescription, describe_model, design_problem, warn_of_dropped_rows
-from orthofit.client.inputs.tables.names import listed, quoted
 from orthofit.client.results.fit import Fit, make_fit
 from orthofit.client.results.linear import FirstFit
 from orthofit.client.results.plots import Residuals, find_residuals
@@ -13,11 +12,13 @@ from orthofit.client.studies.protocol.requests import Program, Refusal, finish, 
 from orthofit.common.errors import warn
 
 from .design import DesignBuilder, PooledDesign
+from .hello import CodedHello, describe_hello
 from .least_squares import fit_least_squares
 from .moments import OwnRows, pool_moments
 from .newton import fit_by_newton
 from .outcome import Outcome
-from .site import GuardedHello, Hello, Site
+from .reconciling import reconcile
+from .site import Site
 
 
 @dataclass(frozen=True)
@@ -52,14 +53,10 @@ def study_by_rows(
 
     Without `checks_own_rows`, it goes on as a seat that began under a release which had no such checks.
     """
-
-    def hello() -> Hello:
-        if site.verdict.refusal:  # even a hello's levels could hold a value, as those of C(x * (age == 50)) do
-            raise site.verdict.refusal
-        return site.hello
-
-    hellos = yield from share_result(f"a public key; {describe_hello(site.hello)}", type(site.hello), hello)
-    pooled = yield from DesignBuilder(site, owners, number, hellos).build(notify, checks_own_rows)
+    hellos = yield from share_result(f"a public key; {describe_hello(site.hello)}", type(site.hello), site.greet)
+    coded = [hello for hello in hellos if isinstance(hello, CodedHello)]
+    agreed = (yield from reconcile(site, owners, number, coded, notify)) if coded else None
+    pooled = yield from DesignBuilder(site, owners, number, hellos, agreed).build(notify, checks_own_rows)
     description = replace(describe_model(pooled.design, site.model.spec()), in_study=True)
     problem = design_problem(pooled.design, description.penalty)
     own = OwnRows(problem, pooled.own_rows, pooled.checks_at_recipient)
@@ -73,17 +70,3 @@ def refuse_at_once(refusal: Refusal) -> Program[StudyResult]:
     """The program of a seat whose table cannot even be introduced."""
     yield from ()
     raise refusal
-
-
-def shown_levels(hello: Hello) -> dict[str, list[str]]:
-    return {column.name: column.levels for column in hello.columns if column.levels} | hello.numeric_levels
-
-
-def describe_hello(hello: Hello) -> str:
-    """All the names in a hello, none left out."""
-    parts = [f"the names and kinds of the columns {listed(hello.header, len(hello.header))}"]
-    for name, levels in shown_levels(hello).items():
-        parts.append(f"the levels of {quoted(name)}: {listed(levels, len(levels))}")
-    if isinstance(hello, GuardedHello) and hello.two_valued:
-        parts.append(f"that there are at most two values in {listed(hello.two_valued, len(hello.two_valued))}")
-    return "; ".join(parts)

@@ -4,20 +4,23 @@ A fault in it, such as a stray word or log(0), is found here if it can be. Its o
 again, whereas a fault that shows after the first message ends the study for all.
 """
 
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from orthofit.client.inputs.tables import ReadOptions
 from orthofit.client.inputs.tables.cells.forms import ColumnKind
 from orthofit.client.inputs.tables.cells.identifiers import IdentifierParser
-from orthofit.client.inputs.tables.cells.levels import BOOLEAN, level_name, ordered, spelling_key
-from orthofit.client.inputs.tables.cells.scan import Scan, ScanProgress, scan_table
+from orthofit.client.inputs.tables.cells.levels import BOOLEAN, code_key, level_name, ordered, spelling_key
+from orthofit.client.inputs.tables.cells.scan import ScanProgress, scan_table
 from orthofit.client.inputs.tables.clusters import cluster_parsers
 from orthofit.client.inputs.tables.design import check_offset, note_nameless_columns, required_kinds
-from orthofit.client.inputs.tables.formats.sources import open_table
+from orthofit.client.inputs.tables.dictionary import is_number, rule_line
 from orthofit.client.inputs.tables.formulas.expression import Expression
+from orthofit.client.inputs.tables.formulas.filters import compared_words
 from orthofit.client.inputs.tables.formulas.formula import mentioned_names
 from orthofit.client.inputs.tables.formulas.operations import Categories, as_numbers
 from orthofit.client.inputs.tables.formulas.roles import Roles, assign_roles, expected_names
@@ -25,49 +28,28 @@ from orthofit.client.inputs.tables.formulas.terms import Factor, require_finite
 from orthofit.client.inputs.tables.learning import distinct_numbers, has_many_levels, tally_levels
 from orthofit.client.inputs.tables.names import MissingNameError, as_argument, listed, quoted
 from orthofit.client.inputs.tables.rows import ScannedRows, check_weights
+from orthofit.client.inputs.tables.selection import Selection, select_rows
+from orthofit.client.inputs.tables.target import refuse_other_codes, tally_target
+from orthofit.client.inputs.tables.translated import open_translated
 from orthofit.client.results.families import FAMILIES
 from orthofit.client.stored.invitation import VERSION, StudyModel
+from orthofit.client.studies.codings.agreement import Change
+from orthofit.client.studies.codings.recoding import recode
+from orthofit.client.studies.codings.survey import Survey
 from orthofit.client.studies.guards.cells import find_two_valued
 from orthofit.client.studies.guards.classify import classify
+from orthofit.client.studies.guards.filters import count_filter_cells
 from orthofit.client.studies.protocol.requests import Refusal
 from orthofit.client.studies.tables.fingerprint import take_fingerprint
 from orthofit.common import limits
 from orthofit.common.errors import InputError, LimitError
-from orthofit.common.records import Record
 
+from .hello import CodedHello, ColumnHello, GuardedHello, Hello
 from .own_check import Verdict, check_own_rows
+from .owner_column import OWNER, OwnedTable, mentions_owner, with_main_effect
 from .stateful import refuse_what_cannot_be_pooled
 
 _ALL_DIFFERENT_ROWS = 10
-
-
-class ColumnHello(Record):
-    """A column that the model reads. Its `kind` is None if it has no values here."""
-
-    name: str
-    kind: ColumnKind | None
-    levels: list[str]
-    declared: bool  # as categorical, so that its spellings are not merged
-
-
-class Hello(Record):
-    """What a seat shows the others of its table.
-
-    `header` has the columns that the model reads or mentions. `unknown_drops` are the columns to leave out that this
-    table lacks. `numeric_levels` has the values of each expression that C() makes categories of.
-    """
-
-    min_cell: int
-    header: list[str]
-    unknown_drops: list[str]
-    columns: list[ColumnHello]
-    numeric_levels: dict[str, list[str]]
-
-
-class GuardedHello(Hello):
-    """The hello from version 4 on. `two_valued` are the products' columns that have at most two values here."""
-
-    two_valued: list[str]
 
 
 class MissingColumn(Refusal):
@@ -77,9 +59,10 @@ class MissingColumn(Refusal):
 class Site(AbstractContextManager["Site"]):
     """`hello` is what will leave. The rest stays here.
 
-    `fingerprint` changes with any value that the model reads. `tallies` counts each text column's spellings.
-    `kind` classifies the model, and `verdict` is what the guards make of this site's own rows. `version` is the
-    invitation's.
+    `scan` has the rows that pass the model's filter, and `filter_cells` counts those in that filter's cells.
+    `fingerprint` changes with any value that the model reads. `tallies` counts each text column's spellings, and
+    `constant` has the columns with one value in all rows. `kind` classifies the model, and `verdict` is what the guards
+    make of this site's own rows. `version` is the invitation's, and `owner` this site's name in it.
     """
 
     def __init__(
@@ -90,59 +73,112 @@ class Site(AbstractContextManager["Site"]):
         min_cell: int,
         progress: ScanProgress | None = None,
         version: int = VERSION,
+        owner: str = "",
     ) -> None:
-        self.model, self.na, self.version = model, options.na, version
-        with open_table(source, options, expected_names(model.spec())) as table:
-            self.table, self._names = table, table.finder()
+        self.model, self.version, self._min_cell = model, version, min_cell
+        with open_translated(source, options, expected_names(model.spec())) as table:
+            adds_owner = version >= 5 and model.owner_effects and mentions_owner(model)
+            adds_owner &= not table.finder().matches(OWNER)
+            self.table = table = OwnedTable(table, owner) if adds_owner else table
+            self._names = table.finder()
             self._own_categorical = set(map(self._names.find, options.categorical))
-            roles = self._assign_roles()
-            self.scan: Scan = scan_table(
-                table, required_kinds(roles), options, progress=progress, parsers=cluster_parsers(roles)
-            )
+            self.roles = roles = self._assign_roles(adds_owner)
+            scan = scan_table(table, self._kinds(), options, progress=progress, parsers=cluster_parsers(roles))
+        read = list(dict.fromkeys([*roles.columns(), *(roles.where.columns if roles.where else ())]))
+        self._whole = self.scan = select_rows(scan, table, [roles.own_where] if roles.own_where else [], read)
         try:
-            self.hello = self._introduce(roles, min_cell)
-            labels = (each.digests() for each in self.scan.columns.values() if isinstance(each, IdentifierParser))
-            self.fingerprint = take_fingerprint(self.scan, self.hello.model_dump(), labels)
+            self.hello = self._introduce()
+            labels = (each.digests() for each in self._whole.columns.values() if isinstance(each, IdentifierParser))
+            self.fingerprint = take_fingerprint(self._whole, self.hello.model_dump(), labels)
         except BaseException:
-            self.scan.spill.close()
+            self.__exit__()
             raise
 
     def __exit__(self, *details: object) -> None:
+        self._whole.spill.close()
         self.scan.spill.close()
 
-    def _assign_roles(self) -> Roles:
+    def greet(self) -> Any:
+        """The hello, unless the guards refuse. Even levels can hold a value, as those of C(x * (age == 50)) do."""
+        if self.verdict.refusal:
+            raise self.verdict.refusal
+        return self.hello
+
+    def translate(self, changes: Mapping[str, Change]) -> list[str]:
+        """Recode some columns, and check the rows anew. Returns the warnings that have not been given before."""
+        known = len(self.table.notes)
+        if changes:
+            recoded = recode(self._whole, self.table, changes)
+            self.__exit__()
+            self._whole = self.scan = recoded
+            self.hello = self._introduce()
+        return self.table.notes[known:]
+
+    def has_value(self, name: str, value: str) -> bool:
+        chunks = ScannedRows(self._whole, [name]).complete_chunks(1)
+        return any((as_numbers(chunk.values[name]) == float(value)).any() for chunk in chunks)
+
+    def _assign_roles(self, adds_owner: bool) -> Roles:
         drop = tuple(name for name in self.model.drop if self._names.matches(name))
-        categorical = (*self.model.categorical, *self._own_categorical)
+        spec, categorical = replace(self.model.spec(), drop=drop), (*self.model.categorical, *self._own_categorical)
         try:
-            roles = assign_roles(self.table, replace(self.model.spec(), drop=drop), categorical)
+            roles = assign_roles(self.table, with_main_effect(spec) if adds_owner else spec, categorical)
         except MissingNameError as error:
-            raise MissingColumn(f"its table has no column {quoted(error.wanted)}.", f"({error})") from None
+            if self.table.where and error.wanted in mentioned_names(self.table.where):
+                raise  # the dictionary is this site's own to mend
+            advice = f"A dictionary can give a column that name, in a line like {rule_line(error.wanted, 'from', None)}"
+            if error.wanted == OWNER and not self.model.owner_effects:
+                advice = "To have it name the owners, create the study with --owner-effects"
+            raise MissingColumn(f"its table has no column {quoted(error.wanted)}.", f"({error}) {advice}.") from None
         if len(roles.columns()) > limits.MAX_STUDY_COLUMNS + 2 + len(roles.offsets) + len(roles.clusters):
             raise LimitError(f"the model reads over {limits.MAX_STUDY_COLUMNS:,} columns, the limit for a study")
         refuse_what_cannot_be_pooled(roles.expressions())
         note_nameless_columns(self.table, roles)
-        return roles
+        return replace(roles, owner=OWNER if adds_owner else None)
 
-    def _introduce(self, roles: Roles, min_cell: int) -> Hello:
-        scan, table = self.scan, self.table
-        empty = [name for name, column in scan.columns.items() if column.missing == scan.height]
-        rows = ScannedRows(scan, [name for name in scan.columns if name not in empty])
+    def _kinds(self) -> dict[str, ColumnKind | None]:
+        """A column that is compared with a word is text here, as other sites may have labels for its codes."""
+        kinds, roles = required_kinds(self.roles), self.roles
+        for each in (*roles.expressions(), *([roles.where] if roles.where else ())) if self.version >= 5 else ():
+            words = compared_words(each.part)
+            kinds.update({name: "text" for name, word in words if not is_number(code_key(level_name(word)))})
+        return kinds
+
+    def _filter(self) -> None:
+        roles, whole, self.filter_cells = self.roles, self._whole, np.empty(0, np.int64)
+        if roles.where:
+            selection = Selection(roles.where, self.table, one_of_many=True)
+            self.scan = selection.apply(whole, roles.columns())
+            needed = [name for name in roles.columns() if whole.columns[name].missing < whole.height]
+            weights = roles.weights if roles.weights in needed else None
+            self.filter_cells = count_filter_cells(selection, roles.where, whole, needed, weights)
+
+    def _introduce(self) -> Hello:
+        """The hello tells of the rows before the model's filter, which could otherwise aim it at one person."""
+        self._filter()
+        whole, table, roles, min_cell = self._whole, self.table, self.roles, self._min_cell
+        parsers = {name: whole.columns[name] for name in roles.columns()}
+        empty = [name for name, column in parsers.items() if column.missing == whole.height]
+        rows = ScannedRows(whole, [name for name in parsers if name not in empty])
         height, tallies = tally_levels(rows)
-        self.tallies = tallies
+        self.tallies, gaps = tallies, []
         if not height or not roles.implied.issuperset(empty):
             height, tallies = 0, {}
-            cause = f"it has no values in {listed(empty)}" if empty else "each has a missing value"
-            table.note(f"no row of {table.label} can be used: {cause}")
+            gaps = empty or sorted(parsers, key=lambda name: parsers[name].missing, reverse=True)[:3]
+            gaps = [name for name in gaps if parsers[name].missing]
+            cause = "it has no values in" if empty else "each has a missing value, most often in"
+            table.note(f"no row of {table.label} can be used: {cause} {listed(gaps)}")
         elif empty:
             table.note(
                 f"{table.label} has no values in {listed(empty)}. If another owner has, none of its rows is used"
             )
-        for note in (note for name in rows.names for note in scan.columns[name].notes()):
+        for note in self.scan.notes(rows.names, table.label):
             table.note(note)
         self._code_provisionally(rows)
         usable = [each for each in roles.expressions() if height and set(each.columns).isdisjoint(empty)]
-        if height:
-            self._check_rows(rows, roles, usable)
+        kept = self._kept(rows) if height else None
+        if kept:
+            self._check_rows(kept, roles, usable)
         numeric_levels = {
             each.text: distinct_numbers(each, rows, table.label) for each in usable if _needs_numeric_levels(each, rows)
         }
@@ -153,33 +189,63 @@ class Site(AbstractContextManager["Site"]):
                 levels=ordered(tallies.get(name, ())),
                 declared=name in roles.declared,
             )
-            for name, column in scan.columns.items()
+            for name, column in parsers.items()
         ]
         if min_cell:
             for name, levels in (*((each.name, each.levels) for each in columns), *numeric_levels.items()):
                 self._refuse_identifier(name, len(levels), height)
         self.kind, self.verdict = classify(roles), Verdict()
-        if height:
+        if kept:
             present = replace(roles, products=[term for term in roles.products if set(usable) >= set(term)])
-            self.verdict = check_own_rows(rows, present, classify(present), min_cell, table.label, self.version < 4)
+            self.verdict = check_own_rows(kept, present, classify(present), min_cell, table.label, self.version < 4)
         if self.verdict.warning and not self.verdict.refusal:
             table.note(self.verdict.warning)
         named = {name for word in mentioned_names(self.model.formula or "") for name in self._names.matches(word)}
         named.update(map(self._names.find, self.model.categorical))
         hello = Hello(
             min_cell=min_cell,
-            header=[name for name in table.names if name in scan.columns or name in named],
+            header=[name for name in table.names if name in whole.columns or name in named],
             unknown_drops=[name for name in self.model.drop if not self._names.matches(name)],
             columns=columns,
             numeric_levels=numeric_levels,
         )
+        return self._extend(hello, rows if height else None, kept, gaps)
+
+    def _kept(self, rows: ScannedRows) -> ScannedRows | None:
+        """Those of the complete `rows` that pass the filter, or None if none does."""
+        kept = replace(rows, scan=self.scan)
+        if self.roles.where and next(kept.complete_chunks(1), None) is None:
+            self.table.note(f"no row of {self.table.label} can be used: none that is complete passes --where")
+            return None
+        return kept
+
+    def _extend(self, hello: Hello, rows: ScannedRows | None, kept: ScannedRows | None, gaps: list[str]) -> Hello:
+        """Add what the later versions show. `rows` is None if there are none, and so is `kept`."""
+        roles, levels = self.roles, {each.name: each.levels for each in hello.columns}
+        survey = Survey(self.table, roles, self._whole, rows, levels, self._min_cell)
+        self.constant = survey.constant
         if self.version < 4:
             return hello
         # Only in a product does it matter, so no other column's is told.
         crossed = {name for each in self.kind.crossings if each.is_product for name in each.columns}
-        wanted = [name for name in scan.columns if name in crossed]
-        two_valued = find_two_valued(rows, wanted) if height and set(wanted).isdisjoint(empty) else wanted
-        return GuardedHello(**dict(hello), two_valued=list(two_valued))
+        wanted = [name for name in levels if name in crossed]
+        two_valued = find_two_valued(rows, wanted) if rows and set(wanted) <= set(rows.names) else wanted
+        hello = GuardedHello(**dict(hello), two_valued=list(two_valued))
+        if self.version < 5:
+            return hello
+        two_way = roles.family == "binomial" and (kept is None or self._is_two_way(kept))
+        return CodedHello(
+            **dict(hello), codings=survey.codings, gaps=gaps, two_way=two_way, adds_owner=bool(roles.owner)
+        )
+
+    def _is_two_way(self, rows: ScannedRows) -> bool:
+        """Whether the target may be. Levels are judged once they are pooled."""
+        target = self.roles.target
+        if target.stateful_calls:
+            return False
+        if target.categorical or isinstance(target(rows.no_values()), Categories):
+            return True
+        return tally_target(rows, self.roles, Factor(target), self.table.label) is not None
 
     def _code_provisionally(self, rows: ScannedRows) -> None:
         """Give each text column its own levels, and those in the formula, which perhaps only other sites have."""
@@ -198,6 +264,8 @@ class Site(AbstractContextManager["Site"]):
         family, kinds = FAMILIES.get(self.model.family), {name: each.kind for name, each in self.scan.columns.items()}
         for offset in (each for each in roles.offsets if each in expressions):
             check_offset(Factor(offset), kinds)
+        if self.model.family == "binomial" and roles.target in expressions:
+            refuse_other_codes(rows, roles.target, self.table.label, in_study=True)
         for expression in expressions:
             is_checked_target = family and expression is roles.target
             if expression.stateful_calls or (expression.lookup and not is_checked_target):
@@ -206,7 +274,7 @@ class Site(AbstractContextManager["Site"]):
                 if not isinstance(values := expression(chunk.values), Categories):
                     require_finite(values, expression.text, chunk.row_numbers, self.table.label)
                     if family and is_checked_target and not expression.categorical:
-                        family.check_values(as_numbers(values), expression.text)
+                        family.check_values(as_numbers(values), expression.text, self.table.label)
 
     def _refuse_identifier(self, name: str, levels: int, height: int) -> None:
         """Levels are shown to the other owners. So only this owner, and no invitation, can waive this check."""

@@ -24,4 +24,5 @@ def take_fingerprint(scan: Scan, description: object, labels: Iterable[Floats] =
     levels = [column.levels.names for column in scan.columns.values()]
     digests = [digest.digest() for digest in hashes]
     digests += [xxhash.xxh3_128_digest(each.tobytes()) for each in labels]
+    digests += [f"{name} * {each.scale!r}".encode() for name, each in scan.columns.items() if each.scale != 1]
     return xxhash.xxh3_128_hexdigest(wire.pack([description, levels, digests]))

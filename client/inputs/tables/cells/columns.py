@@ -7,6 +7,7 @@ after "1,234", and the table is then read again. If no value decides between two
 import numpy as np
 import polars as pl
 
+from orthofit.client.inputs.tables.dictionary import ColumnRule, rule_line
 from orthofit.client.inputs.tables.missing import is_missing
 from orthofit.client.inputs.tables.names import as_argument, quoted
 from orthofit.client.inputs.tables.table import Floats, Integers, Table
@@ -16,12 +17,20 @@ from orthofit.common.limits import MAX_COLUMNS
 from .dates import SECONDS_PER_DAY
 from .forms import PLAIN, TEXT, ColumnKind, Conventions, WrittenForm, choose_form, mostly_readable
 from .levels import LevelCoder
+from .outcomes import word_for_no
 
 _UNITS = {"date": "dates, read as days since 1970-01-01 UTC", "time": "times, read as seconds"}
+_TRUTH = {"false": "0", "true": "1"}
+FEW_BLANKS = 10  # so many, beside one other value, look like an answer and not like an accident
 
 
 class RereadTable(Exception):
     """The rows so far were read in the wrong form. The table's `Conventions` now hold the right one."""
+
+
+def _is_true_or_false(cells: pl.Series) -> bool:
+    """Only the first cells are looked at, as hardly any column of numbers is written so."""
+    return bool(cells.drop_nulls().head(100).str.contains(r"(?i)^\s*(true|false)\s*$").any())
 
 
 class ColumnParser:
@@ -29,17 +38,22 @@ class ColumnParser:
 
     `form` is how its values are written, or None until a value has been seen. `missing` counts its missing cells.
     `plain` says whether the latest batch was all ordinary numbers. `hints` are warnings that change no result.
+    The values are as the file has them, and whoever uses them multiplies by `scale`.
     """
 
     def __init__(self, name: str, table: Table, conventions: Conventions, kind: ColumnKind | None) -> None:
         """`kind` is what the column must hold, or None to find out."""
-        self.name = name
+        self.name, self.rule = name, table.rules.get(name, ColumnRule())
+        self.scale, kind = self.rule.scale, kind or ("text" if self.rule.gives_words else None)
+        # A value that has been recoded is no longer the file's, so no mark applies to it.
+        self._na = () if self.rule.recode else (*conventions.na, *self.rule.missing)
         self.form = TEXT if kind == "text" else conventions.settled.get(name)
-        self.levels = LevelCoder(conventions.na, [*conventions.keep, *table.declared_levels.get(name, ())])
+        known = [*conventions.keep, *table.declared_levels.get(name, ()), *self.rule.recode.values()]
+        self.levels = LevelCoder(self._na, known)
         self.missing = 0
         self.plain = False
         self.hints: list[str] = []
-        self._table, self._conventions, self._na, self._required = table, conventions, conventions.na, kind
+        self._table, self._conventions, self._required = table, conventions, kind
         self._skipped_as_missing = False
         self._undecided = name not in conventions.settled
         self._ambiguous_cell: tuple[int, str] | None = None  # the first cell that the opposite form reads differently
@@ -65,6 +79,8 @@ class ColumnParser:
             cells = cells.cast(pl.Float64)
         elif self.form == TEXT or not (dtype.is_numeric() or dtype.is_temporal()):
             cells = (cells.dt.total_seconds() if dtype == pl.Duration else cells).cast(pl.String)
+        if self._required == "number" and dtype == pl.String and _is_true_or_false(cells):
+            cells = cells.str.strip_chars().str.to_lowercase().replace(_TRUTH)
         if cells.dtype == pl.String and self.form is None:
             self._choose_form(cells)
         if self.form == TEXT:
@@ -84,6 +100,10 @@ class ColumnParser:
 
     def finish(self) -> None:
         """Make the checks that need the whole column. This too may raise `RereadTable`."""
+        if self.scale != 1 and self.kind in ("text", "date"):
+            raise InputError(
+                f"the dictionary gives {quoted(self.name)} a scale, but it holds {self.kind} values in this model"
+            )
         if self.form == TEXT:
             self._refuse_numbers_among_words()
         elif self.form and self._undecided and self._ambiguous_cell:
@@ -93,7 +113,7 @@ class ColumnParser:
         """What the user should know about how the column was read."""
         if self.kind in _UNITS:
             return [f"column {quoted(self.name)} holds {_UNITS[self.kind]}"]
-        notes = [*self.hints, *self._hint_at_keep()]
+        notes = [*self.hints, *self._hint_at_keep(), *self._hint_at_blanks()]
         if self.form and self.form.unit == "%":
             notes.append(f"column {quoted(self.name)} holds percentages, read as fractions: 5% is 0.05")
         if self.form and self.form.convention == "," and not self._conventions.given["number"]:
@@ -114,6 +134,20 @@ class ColumnParser:
                 "If it is a code like the others, give --keep NA"
             ]
         return []
+
+    def _hint_at_blanks(self) -> list[str]:
+        """Forms are often exported with a mark for a ticked box, and nothing for an empty one."""
+        if len(self.levels.names) == 1 and self.levels.marks <= {""} and self.missing >= FEW_BLANKS:
+            return self.hint_at_ticks(self.levels.names[0])
+        return []
+
+    def hint_at_ticks(self, only_value: str) -> list[str]:
+        if (no := word_for_no(only_value)) is None or self.rule != ColumnRule(self.rule.source):
+            return []
+        return [
+            f"column {quoted(self.name)} of {self._table.label} is {quoted(only_value)} or blank, and blank counts as "
+            f"missing. If it means no, give a --dictionary with the line {rule_line(self.name, 'blank', no)}"
+        ]
 
     def _hint_at_zeros(self, cells: pl.Series, values: Floats) -> None:
         if self.hints or (values[:100] > np.floor(values[:100])).any():

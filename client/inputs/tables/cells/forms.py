@@ -68,7 +68,7 @@ class Conventions:
 
     def __init__(self, table: Table, options: ReadOptions, witnesses: Set[str]) -> None:
         """`witnesses` are the columns in use that may hold numbers or dates. No other has a say."""
-        self.na, self.keep = options.na, options.keep
+        self.na, self.keep = table.na, options.keep
         self.given = {"number": options.decimal, "date": options.date_order}
         self.settled: dict[str, WrittenForm] = {}
         self.first_errors: dict[str, str] = {}

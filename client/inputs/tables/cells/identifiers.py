@@ -6,6 +6,7 @@ from decimal import Decimal
 import numpy as np
 import polars as pl
 
+from orthofit.client.inputs.tables.dictionary import ColumnRule
 from orthofit.client.inputs.tables.missing import usual_marks
 from orthofit.client.inputs.tables.names import quoted, tidy
 from orthofit.client.inputs.tables.table import Floats, Integers, Table
@@ -20,6 +21,14 @@ _NEEDS_CARE = r"[^0-9A-Za-z_-]"
 _NOT_ASCII = r"[^ -~]"
 _WHOLE_NUMBER = r"^(-?[0-9]+)(?:\.0+|,00?|,0{4,})$"  # but not 17,000
 _POWER_OF_TEN = r"^[0-9](\.[0-9]{1,15})?[eE]\+(0?[0-9]|1[0-4])$"  # R writes 100000 as 1e+05
+
+SEPARATOR = r"[\p{P}\p{S}]"
+PADDED = r"^([^0-9]*)0+([0-9])"
+_NORMALISE: dict[str, Callable[[pl.Series], pl.Series]] = {  # in the order in which they apply
+    "case": lambda texts: texts.str.to_uppercase(),
+    "separators": lambda texts: texts.str.replace_all(SEPARATOR, ""),
+    "zeros": lambda texts: texts.str.replace(PADDED, "${1}${2}"),
+}
 
 
 def _respell(cells: pl.Series, pattern: str, spell: Callable[[str], str]) -> pl.Series:
@@ -47,15 +56,13 @@ class IdentifierParser(ColumnParser):
     ) -> None:
         super().__init__(name, table, conventions, None)
         self._digest, self._count = digest, 0
-        self._absent = canonical(
-            pl.Series([*usual_marks(conventions.keep), *conventions.na], dtype=pl.String)
-        ).to_list()
+        self._marks = [*usual_marks(conventions.keep), *conventions.na]
         self._digests: list[Floats] = []
         self._rows: list[Integers] = []
 
     def read(self, cells: pl.Series, rows: Integers) -> Floats:
-        texts = canonical(self._as_text(cells, rows))
-        present = (~texts.is_in(self._absent)).fill_null(False)
+        texts = self._identify(cells, rows)
+        present = texts.is_not_null()
         self._digests.append(self._digest(texts.filter(present).cast(pl.Binary).to_list()))
         self._rows.append(rows[flags := present.to_numpy()])
         positions = np.full(len(cells), np.nan)
@@ -73,11 +80,25 @@ class IdentifierParser(ColumnParser):
         self._digests, self._rows = [], []
         return digests, rows
 
-    def _as_text(self, cells: pl.Series, rows: Integers) -> pl.Series:
+    def _identify(self, cells: pl.Series, rows: Integers) -> pl.Series:
+        """The text to digest for each row, or null if it has none."""
+        return self._spell(self.name, canonical(self._as_text(self.name, cells, rows)))
+
+    def _spell(self, name: str, texts: pl.Series) -> pl.Series:
+        """Apply a column's marks for missing values, and the dictionary's normalisations, to `canonical` texts."""
+        rule = self._table.rules.get(name, ColumnRule())
+        if not rule.recode:
+            absent = canonical(pl.Series([*self._marks, *rule.missing], dtype=pl.String)).to_list()
+            texts = texts.set(texts.is_in(absent).fill_null(False), None)
+        for step in (step for step in _NORMALISE if step in rule.normalise):
+            texts = _NORMALISE[step](texts)
+        return texts.set((texts == "").fill_null(False), None) if rule.normalise else texts
+
+    def _as_text(self, name: str, cells: pl.Series, rows: Integers) -> pl.Series:
         dtype = cells.dtype
         if dtype.is_nested() or dtype in (pl.Object, pl.Binary):
             raise InputError(
-                f"column {quoted(self.name)} of {self._table.label} holds {dtype} values. Identifiers must be text "
+                f"column {quoted(name)} of {self._table.label} holds {dtype} values. Identifiers must be text "
                 "or numbers"
             )
         if not dtype.is_float():
@@ -85,7 +106,7 @@ class IdentifierParser(ColumnParser):
         cells = cells.fill_nan(None)
         if len(rounded := (cells.abs() >= 2.0 ** (53 if dtype == pl.Float64 else 24)).fill_null(False).arg_true()):
             raise InputError(
-                f"{self._table.cell(self.name, rows[rounded[0]])}: the identifier is stored as a floating-point "
+                f"{self._table.cell(name, rows[rounded[0]])}: the identifier is stored as a floating-point "
                 "number, which cannot hold so many digits, so it may have been rounded. Store identifiers as text"
             )
         whole = (cells == cells.floor()).fill_null(True)

@@ -13,6 +13,7 @@ from orthofit.client.inputs.tables.table import Floats, Integers
 BOOLEAN = ["False", "True"]
 
 _WHOLE_NUMBER = re.compile(r"([-+]?\d+)\.0+")
+_CODE = re.compile(r"(?:\+|(-))?0*([0-9]+?)(?:(\.[0-9]*[1-9])0*|\.0*)?")
 
 
 def level_name(cell: str) -> str:
@@ -24,6 +25,11 @@ def level_name(cell: str) -> str:
     return whole[1] if whole else name
 
 
+def number_name(number: float) -> str:
+    """A number as a level: 4 for 4.0, and 0 for -0."""
+    return level_name(repr(float(number) + 0.0))
+
+
 def spelling_key(level: str) -> str:
     """A key that is equal for levels that are surely one value typed in two ways, such as "Yes" and "yes".
 
@@ -31,6 +37,14 @@ def spelling_key(level: str) -> str:
     """
     folded = fold(level).removesuffix(".")
     return folded if len(folded) > 2 or folded == "no" else level
+
+
+def code_key(level: str) -> str:
+    """Like `spelling_key`, and also equal for one code however it is padded or typed: "01", "1" and "True"."""
+    if level in BOOLEAN:
+        return str(BOOLEAN.index(level))
+    code = _CODE.fullmatch(level)
+    return "".join(code.groups("")) if code else spelling_key(level)
 
 
 def ordered(levels: Iterable[str], declared: Sequence[str] = ()) -> list[str]:

@@ -1,6 +1,7 @@
 """Parsing the columns that a model uses, once, into a spill."""
 
-from collections.abc import Callable, Iterable, Mapping
+import copy
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from orthofit.client.inputs.tables.options import ReadOptions
 from orthofit.client.inputs.tables.spill import Spill
-from orthofit.client.inputs.tables.table import Batch, Table
+from orthofit.client.inputs.tables.table import Batch, Floats, Table
 from orthofit.common.errors import InputError
 
 from .columns import ColumnParser, RereadTable
@@ -30,6 +31,37 @@ class Scan:
     spill: Spill
     height: int = 0
     extremes: Extremes = field(default_factory=Extremes)
+
+    def add(self, piece: Floats) -> None:
+        for column, values in zip(self.columns.values(), piece[1:], strict=True):
+            column.missing += int(np.count_nonzero(np.isnan(values)))
+        if piece.size:
+            self.extremes.add(piece)
+            self.spill.append(piece)
+            self.height += piece.shape[1]
+
+    def notes(self, names: Iterable[str], label: str) -> Iterator[str]:
+        """What the user should know about these columns. `label` names the table."""
+        wanted = set(names)
+        columns = {at: column for at, (name, column) in enumerate(self.columns.items(), 1) if name in wanted}
+        for column in columns.values():
+            yield from column.notes()
+        numbers = {at: each for at, each in columns.items() if each.form and each.kind == "number"}
+        yield from self.extremes.hints(self.spill, numbers, label)
+
+
+def derive_scan(columns: Mapping[str, ColumnParser], pieces: Iterable[Floats]) -> Scan:
+    """A scan of these pieces, with its own copies of the parsers. The caller must close its spill."""
+    scan = Scan({name: copy.copy(column) for name, column in columns.items()}, Spill())
+    for column in scan.columns.values():
+        column.missing = 0
+    try:
+        for piece in pieces:
+            scan.add(piece)
+    except BaseException:
+        scan.spill.close()
+        raise
+    return scan
 
 
 def scan_table(
@@ -59,11 +91,6 @@ def scan_table(
         scan = Scan(columns, Spill())
         try:
             _fill(scan, table, keep_empty_rows, progress)
-            numbers = {
-                at: name for at, name in enumerate(columns, 1) if columns[name].form and columns[name].kind == "number"
-            }
-            for name, hint in scan.extremes.hints(scan.spill, numbers):
-                columns[name].hints.append(hint)
             return scan
         except BaseException as error:
             scan.spill.close()
@@ -95,9 +122,4 @@ def _add(scan: Scan, batch: Batch, plain: set[str], keep_empty_rows: bool) -> No
         (plain.add if column.plain else plain.discard)(column.name)
     if batch.empty is not None and not keep_empty_rows:
         piece = piece.compress(~batch.empty, axis=1)
-    for column, values in zip(scan.columns.values(), piece[1:], strict=True):
-        column.missing += int(np.count_nonzero(np.isnan(values)))
-    if piece.size:
-        scan.extremes.add(piece)
-        scan.spill.append(piece)
-        scan.height += piece.shape[1]
+    scan.add(piece)

@@ -6,6 +6,7 @@ parses the text, and each node of the tree either becomes an entry of `operation
 
 import ast
 import copy
+import datetime
 import keyword
 import re
 import warnings
@@ -34,6 +35,7 @@ NUMBER = re.compile(r"([0-9][0-9_]*\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|0x[0-9a
 
 _CONSTANT_WORDS = ("True", "False", "None")
 _OPERATOR_WORDS = ("and", "or", "not", "in")
+_ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
 class Expression:
@@ -44,9 +46,12 @@ class Expression:
     tree of what it computes, inside any C() or offset().
     """
 
-    def __init__(self, text: str, columns: NameFinder, lookup: bool = False) -> None:
-        """Compile `text`. With `lookup`, it is taken as a column's name, whatever characters it holds."""
-        self.text, self.lookup = text, lookup
+    def __init__(self, text: str, columns: NameFinder, lookup: bool = False, noun: str = "formula term") -> None:
+        """Compile `text`. With `lookup`, it is taken as a column's name, whatever characters it holds.
+
+        `noun` says in errors what it is.
+        """
+        self.text, self.lookup, self.noun = text, lookup, noun
         self.columns: list[str] = []
         self.stateful_calls: list[StatefulCall] = []  # inner calls first
         self.width: int | None = None
@@ -97,7 +102,7 @@ class Expression:
             with np.errstate(all="ignore"):
                 yield
         except InputError as error:
-            error.args = (f"formula term {quoted(self.text)}: {error}",)
+            error.args = (f"{self.noun} {quoted(self.text)}: {error}",)
             raise
 
     def tidied(self) -> str:
@@ -197,7 +202,8 @@ class Expression:
             case ast.BoolOp(joint, operands):
                 return _joined(joint, inner(*operands))
             case ast.Compare(left, ops, others) if all(type(op) in OPERATORS for op in ops):
-                pairs = pairwise(inner(left, *others))  # a chain such as 1 < x <= 5 has several
+                sides, is_order = [left, *others], all(isinstance(op, _ORDERINGS) for op in ops)
+                pairs = pairwise(inner(*(map(_date_as_days, sides) if is_order else sides)))  # 1 < x <= 5 has two
                 tests = [_operation(op, *pair) for op, pair in zip(ops, pairs, strict=True)]
                 return _joined(ast.And(), tests) if len(tests) > 1 else tests[0]
             case ast.Call():
@@ -228,6 +234,15 @@ class Expression:
             raise InputError(f"{name}() does not take these arguments") from None
         self.stateful_calls.append(StatefulCall(function, argument))
         return Part(name, (argument,), self.stateful_calls[-1], repr((given, settings)))
+
+
+def _date_as_days(node: ast.expr) -> ast.expr:
+    """A text such as "2024-01-31" as the number that a column of dates holds for it."""
+    if isinstance(node, ast.Constant) and isinstance(node.value, str) and "-" in node.value:
+        with suppress(ValueError):
+            moment = datetime.datetime.fromisoformat(node.value)
+            return ast.Constant(moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp() / 86400)
+    return node
 
 
 def _constant(value: object) -> Part:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from orthofit.client.inputs.tables.cells.levels import BOOLEAN, level_name, spelling_key
+from orthofit.client.inputs.tables.cells.levels import BOOLEAN, code_key, level_name, spelling_key
+from orthofit.client.inputs.tables.dictionary import is_number
 from orthofit.client.inputs.tables.names import listed, quoted
 from orthofit.client.inputs.tables.table import Floats, Integers
 from orthofit.common.errors import InputError
@@ -15,10 +16,11 @@ from orthofit.common.errors import InputError
 
 @dataclass(frozen=True)
 class Categories:
-    """A text column's values, each as a position in `levels`."""
+    """A text column's values, each as a position in `levels`. In a filter, `numbers` may have each level's own code."""
 
     codes: Integers
     levels: Sequence[str]
+    numbers: Sequence[float] | None = None
 
 
 def as_numbers(value: Any) -> Floats:
@@ -26,6 +28,8 @@ def as_numbers(value: Any) -> Floats:
 
     Constants are converted too, so that 9**9**9 overflows at once where Python's integers would take for ever.
     """
+    if isinstance(value, Categories) and value.numbers is not None:
+        return np.array(value.numbers, dtype=np.float64)[value.codes]
     if isinstance(value, Categories) and set(value.levels) <= set(BOOLEAN):
         return np.array([level == "True" for level in value.levels], dtype=np.float64)[value.codes]
     if isinstance(value, Categories | str):
@@ -35,16 +39,21 @@ def as_numbers(value: Any) -> Floats:
     return np.asarray(value, dtype=np.float64)
 
 
+def as_code(value: Any) -> Any:
+    """A text such as "01" or "true" as the number that it spells. Anything else stays as it is."""
+    return float(key) if isinstance(value, str) and is_number(key := code_key(level_name(value))) else value
+
+
 def equal(left: Any, right: Any) -> Any:
     """Compare numbers or categories, row by row."""
     if isinstance(right, Categories):
         left, right = right, left
     if not isinstance(left, Categories):
-        return as_numbers(left) == as_numbers(right)
+        return as_numbers(as_code(left)) == as_numbers(as_code(right))
     if isinstance(right, Categories):
         codes = {level: code for code, level in enumerate(left.levels)}
         return left.codes == np.array([codes.get(level, -1) for level in right.levels])[right.codes]
-    if not isinstance(right, str | int | float):
+    if not isinstance(right, str | int | float) or (left.numbers is not None and not isinstance(right, str)):
         return as_numbers(left) == as_numbers(right)
     return left.codes == find_level(left.levels, right)
 
@@ -54,9 +63,10 @@ def find_level(levels: Sequence[str], wanted: object) -> int:
     name = level_name(str(wanted))
     if name in levels:
         return levels.index(name)
-    for code, level in enumerate(levels):
-        if spelling_key(level) == spelling_key(name):
-            return code
+    for key in (spelling_key, code_key):
+        for code, level in enumerate(levels):
+            if key(level) == key(name):
+                return code
     raise InputError(f"{quoted(name)} is not among the values {listed(levels)}")
 
 

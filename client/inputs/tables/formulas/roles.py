@@ -10,6 +10,7 @@ from orthofit.common.errors import InputError
 from orthofit.common.limits import MAX_COLUMNS
 
 from .expression import Expression
+from .filters import parse_filter
 from .formula import constants_named_like_columns, mentioned_names, parse_target, parse_terms, split_sides
 
 
@@ -21,6 +22,8 @@ class Roles:
     user did not name them. `nameless` are those that would have been, if the header gave them a name. `declared` are
     those that the user or the source marks as categorical. `offsets` are added to the linear predictor as they are.
     `labelled` are the declared columns that hold numeric codes too, which the model may use as numbers instead.
+    `where` is the model's filter, and `own_where` the dictionary's. `event` is the user's word for the target's event.
+    `owner` is the column that names the rows' owner, if a study has added one to the table.
     """
 
     target: Expression
@@ -34,6 +37,16 @@ class Roles:
     clusters: list[str]
     labelled: set[str]
     family: str
+    where: Expression | None = None
+    own_where: Expression | None = None
+    event: str | None = None
+    owner: str | None = None
+
+    def filters(self) -> list[Expression]:
+        return [each for each in (self.own_where, self.where) if each]
+
+    def filter_columns(self) -> list[str]:
+        return list(dict.fromkeys(name for each in self.filters() for name in each.columns))
 
     def factors(self) -> list[Expression]:
         """Every factor of the terms, once each."""
@@ -49,7 +62,7 @@ class Roles:
         return list(dict.fromkeys(used + ([self.weights] if self.weights else [])))
 
     def columns(self) -> list[str]:
-        """Every column that has to be read, once each."""
+        """Every column in which a row must have a value, once each."""
         return list(dict.fromkeys(self.model_columns() + self.clusters))
 
 
@@ -61,6 +74,8 @@ def expected_names(spec: ModelSpec) -> list[str]:
 
 def check_spec(spec: ModelSpec) -> None:
     """Raise for the faults of a model that show without a table."""
+    if spec.event is not None and spec.family != "binomial":
+        raise InputError("--event names the outcome of a logistic fit, so it needs --family binomial")
     if spec.features and (spec.drop or spec.formula is not None):
         raise InputError(f"give either --features or {'--drop' if spec.drop else '--formula'}, not both")
     if spec.target is None and (spec.formula is None or not split_sides(spec.formula)[0]):
@@ -115,6 +130,10 @@ def assign_roles(table: Table, spec: ModelSpec, categorical: tuple[str, ...], na
     roles = Roles(
         target, weights, products, intercept, implied, nameless, declared, offsets, clusters, labelled, spec.family
     )
+    roles.event = spec.event
+    roles.where = None if spec.where is None else parse_filter(spec.where, table.finder())
+    if table.where is not None:
+        roles.own_where = parse_filter(table.where, table.finder(), "the dictionary's where")
     used = set(roles.columns())
     for name in (name for name in constants_named_like_columns(right, names) if name not in used):
         table.note(f"{name} in a formula is about the intercept. To use the column of that name, write `{name}`")

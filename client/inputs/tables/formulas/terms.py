@@ -7,7 +7,7 @@ from itertools import combinations, product
 
 import numpy as np
 
-from orthofit.client.inputs.tables.cells.levels import BOOLEAN, level_name
+from orthofit.client.inputs.tables.cells.levels import BOOLEAN, number_name
 from orthofit.client.inputs.tables.names import listed, quoted
 from orthofit.client.inputs.tables.table import Floats, Integers
 from orthofit.common.errors import InputError
@@ -26,8 +26,8 @@ def as_categories(value: Floats | Categories) -> Categories:
         return value
     if value.dtype == np.bool_:
         return Categories(value.astype(np.int64), BOOLEAN)
-    distinct, codes = np.unique(value + 0.0, return_inverse=True)  # adding 0 turns -0 into 0
-    return Categories(codes, [level_name(repr(number)) for number in distinct.tolist()])
+    distinct, codes = np.unique(value, return_inverse=True)
+    return Categories(codes, list(map(number_name, distinct.tolist())))
 
 
 def require_finite(values: Floats, expression: str, rows: Floats, label: str) -> None:

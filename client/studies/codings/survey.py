@@ -1,0 +1,146 @@
+"""What a site shows of how its columns are coded. A number is shown only if at least `min_cell` rows have it."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from orthofit.client.inputs.tables.cells.forms import ColumnKind
+from orthofit.client.inputs.tables.cells.identifiers import IdentifierParser
+from orthofit.client.inputs.tables.cells.levels import code_key, level_name, number_name, ordered
+from orthofit.client.inputs.tables.cells.scan import Scan
+from orthofit.client.inputs.tables.formulas.filters import compared_words, conditions
+from orthofit.client.inputs.tables.formulas.operations import as_numbers
+from orthofit.client.inputs.tables.formulas.roles import Roles
+from orthofit.client.inputs.tables.rows import ScannedRows
+from orthofit.client.inputs.tables.table import Floats, Table
+from orthofit.common.records import Record
+
+FEW_LEVELS = 20  # more could be names, so only those that the model needs are shown
+
+_FIRST_LOOK = 256  # rows; most columns show in so many that they vary
+
+
+class Coding(Record):
+    """How a column of the model or of its filter is coded here, before that filter leaves any row out.
+
+    `labels` are the file's, by code, and `order` is the one that it declares for the levels. With `by_code`, the model
+    uses the codes. A column of numbers has a `pair` if it has two common values and hardly any other, and is `varied`
+    if many rows have neither of its two commonest.
+    """
+
+    name: str
+    kind: ColumnKind | None
+    levels: list[str]
+    labels: dict[str, str]
+    order: list[str]
+    by_code: bool
+    pair: list[str]
+    varied: bool
+
+
+class Counts:
+    """How often a column takes each value.
+
+    Once `enough` rows have neither of the two commonest, it is `varied`, and only the `watched` values are counted.
+    """
+
+    def __init__(self, enough: int, watched: Iterable[float]) -> None:
+        self._enough, self._watched = max(enough, 1), np.array(list(watched), np.float64)
+        self._values, self._counts, self.varied = np.empty(0), np.empty(0, np.int64), False
+
+    @property
+    def is_settled(self) -> bool:
+        return self.varied and not len(self._watched)
+
+    @property
+    def is_constant(self) -> bool:
+        return len(self._values) == 1 and self._counts[0] > 1
+
+    def add(self, values: Floats) -> None:
+        for piece in (values[:_FIRST_LOOK], values[_FIRST_LOOK:]):
+            if self.is_settled:
+                return
+            new, times = np.unique(piece[np.isin(piece, self._watched)] if self.varied else piece, return_counts=True)
+            self._values, places = np.unique(np.append(self._values, new + 0.0), return_inverse=True)
+            self._counts = np.bincount(places, np.append(self._counts, times)).astype(np.int64)
+            self.varied |= bool(np.sort(self._counts)[:-2].sum() >= self._enough)
+
+    def common(self) -> list[float]:
+        return list(self._values[self._counts >= self._enough].tolist())
+
+
+class Survey:
+    """A site's `codings`, and the columns of the model that are `constant` in its rows.
+
+    `whole` has the rows before the model's filter, and `rows` the complete ones, or is None if there are none.
+    `levels` are those that the hello shows in any case.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        roles: Roles,
+        whole: Scan,
+        rows: ScannedRows | None,
+        levels: Mapping[str, Sequence[str]],
+        min_cell: int,
+    ) -> None:
+        self._table, self._roles, self._whole, self._levels, self._min_cell = table, roles, whole, levels, min_cell
+        names = [name for name, column in whole.columns.items() if not isinstance(column, IdentifierParser)]
+        numbers = [name for name in names if rows and name in rows.names and whole.columns[name].kind != "text"]
+        counts = self._count(rows, numbers, roles.weights) if rows else {}
+        self.constant = [name for name in names if len(levels.get(name, ())) == 1 or _is_constant(counts.get(name))]
+        for name in roles.where.columns if roles.where else ():
+            counts |= self._count(ScannedRows(whole, [name]), [name], None)
+        self.codings = [self._coding(name, counts.get(name)) for name in names]
+
+    def _count(self, rows: ScannedRows, names: Sequence[str], weights: str | None) -> dict[str, Counts]:
+        counts = {name: Counts(self._min_cell, self._watched(name)) for name in names}
+        for chunk in rows.complete_chunks(1):
+            counted = as_numbers(chunk.values[weights]) > 0 if weights and weights in chunk.values else slice(None)
+            if not (open_ := [name for name in names if not counts[name].is_settled]):
+                break
+            for name in open_:
+                counts[name].add(as_numbers(chunk.values[name])[counted])
+        return counts
+
+    def _watched(self, name: str) -> Iterable[float]:
+        column = self._whole.columns[name]
+        return range(len(column.levels.names)) if column.kind == "text" else self._table.value_labels.get(name, ())
+
+    def _coding(self, name: str, counts: Counts | None) -> Coding:
+        column, common = self._whole.columns[name], counts.common() if counts else []
+        labels = {code: level_name(label) for code, label in sorted(self._table.value_labels.get(name, {}).items())}
+        levels, order, varied = list[str](), list[str](), column.kind == "number" and bool(counts and counts.varied)
+        if column.kind == "text":
+            in_filter = self._few(name, [column.levels.names[int(code)] for code in common])
+            levels = ordered({*self._levels.get(name, ()), *in_filter})
+            order = list(map(level_name, self._table.declared_levels.get(name, ())))
+            order = [level for level in order if len(order) <= FEW_LEVELS or level in levels]
+            shown = {code for code, label in labels.items() if len(labels) <= FEW_LEVELS or label in levels}
+        else:
+            shown = set(common) if len(labels.keys() & set(common)) <= FEW_LEVELS else set()
+        return Coding(
+            name=name,
+            kind=None if column.missing == self._whole.height else column.kind,
+            levels=levels,
+            labels={number_name(code): label for code, label in labels.items() if code in shown},
+            order=order,
+            by_code=column.kind == "number" or name in set(self._filtered_by_code()),
+            pair=list(map(number_name, common)) if column.kind == "number" and len(common) == 2 and not varied else [],
+            varied=varied,
+        )
+
+    def _few(self, name: str, levels: list[str]) -> list[str]:
+        """Of many levels, only those that the filter itself names."""
+        words = compared_words(self._roles.where.part) if self._roles.where else ()
+        named = {code_key(level_name(word)) for column, word in words if column == name}
+        return [level for level in levels if len(levels) <= FEW_LEVELS or code_key(level) in named]
+
+    def _filtered_by_code(self) -> Iterator[str]:
+        for condition in conditions(self._roles.where.part) if self._roles.where else ():
+            yield from set(condition.columns) - {column for column, _ in compared_words(condition)}
+
+
+def _is_constant(counts: Counts | None) -> bool:
+    return counts is not None and counts.is_constant

@@ -1,0 +1,102 @@
+"""--where. The expected rows come from pandas."""
+
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+import statsmodels.formula.api as smf
+from table_support import Loaded, shrink_batches
+
+from orthofit.client import InputError
+from orthofit.client.inputs.tables import ReadOptions
+from support.studies import assert_result, people
+
+TABLE = people(200).assign(
+    day=pd.date_range("2023-06-01", periods=200, freq="3D"),
+    flag=lambda frame: frame.dose > 3,
+    code=lambda frame: frame.smoker.map({0: "07", 1: "12"}),
+    bmi=lambda frame: frame.w.where(frame.index % 5 > 0),
+)
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    shrink_batches(monkeypatch)
+    TABLE.to_csv(tmp_path / "t.csv", index=False)
+    return tmp_path / "t.csv"
+
+
+@pytest.mark.parametrize(
+    ("where", "query"),
+    [
+        ("age >= 50", None),
+        ("40 < age <= 55 and ward != 'east'", None),
+        ("age > 50 & smoker == 1 | ward == 'west'", None),
+        ("age > 50 && !(ward == 'west')", "age > 50 and ward != 'west'"),
+        ("ward not in ['east', 'NORTH']", "ward == 'west'"),
+        ("log(dose) + age^2 / 1000 > 4", "log(dose) + age**2 / 1000 > 4"),
+        ("day >= '2024-01-01'", None),
+        ("flag", None),
+        ("not smoker", "smoker == 0"),
+        ("flag == 1 and smoker == 'true'", "flag and smoker == 1"),
+        ("code == '07'", None),
+        ("bmi != 2", "bmi > 0"),
+        ("not (bmi > 2)", "bmi <= 2"),
+        ("bmi > 2 or age > 50", None),
+    ],
+)
+def test_filter_keeps_the_rows_that_meet_it(table, where, query):
+    expected = TABLE.query(query or where)
+    for source in (table, TABLE):
+        found = Loaded(source, features=("age",), where=where)
+        assert (found.b.tolist(), found.design.rows_dropped) == (expected.y.tolist(), 0)
+        assert ('for having no value in "bmi"' in found.notes) == ("bmi" in where)
+
+
+def test_fit_learns_from_the_chosen_rows_alone_and_its_summary_shows_the_filter(command, table):
+    formula, where = "y ~ center(age) + ward + bmi", "ward != 'east'"
+    result = json.loads(command("fit", table, "--formula", formula, "--where", where, "--json").stdout)
+    rows = TABLE.query(where)
+    assert_result(result, smf.ols(formula, rows.dropna()).fit(), 1e-9)
+    assert (result["where"], result["rows_dropped"]) == (where, rows.bmi.isna().sum())
+    assert re.search(f"^where +{where}$", command("fit", table, "--formula", formula, "--where", where).stdout, re.M)
+
+
+def test_category_is_filtered_by_its_label_or_by_its_code(tmp_path):
+    frame = pd.DataFrame({"grade": [1, 2, 3] * 4, "y": range(12)})
+    pyreadstat.write_dta(frame, tmp_path / "t", variable_value_labels={"grade": {1: "low", 2: "mid", 3: "high"}})
+    for where in ("grade >= 2", "grade != 1", "grade != 'low'", "grade in [2, 'high']"):
+        found = Loaded(tmp_path / "t", where=where)
+        assert (found.names, found.b.tolist()) == (["grade[T.high]"], frame.y[frame.grade > 1].tolist())
+    assert Loaded(frame, options=ReadOptions(categorical=("grade",)), where="grade > 1").names == ["grade[T.3]"]
+
+
+def test_filter_and_clusters_can_share_a_column(alone):
+    fit = alone(TABLE.assign(home=TABLE.index // 4), formula="y ~ age", cluster="home", where="home < 30")
+    expected = smf.ols("y ~ age", TABLE[:120]).fit(cov_type="cluster", cov_kwds={"groups": np.arange(120) // 4})
+    np.testing.assert_allclose(list(fit.std_errors.values()), expected.bse, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("where", "words"),
+    [
+        ("smoker = 1", "with == and !="),
+        ("", "must be a condition"),
+        ("agee > 1", '--where "agee > 1": no column "agee" in the data frame. Did you mean "age"?'),
+        ("ward == 'wset'", '"wset" is not among the values'),
+        ("ward > 1", "arithmetic on text"),
+        ("age", "must be true or false"),
+        ("age > 200", "no row of the data frame passes --where"),
+        ("center(age) > 0", "each row by its own values"),
+        ("1 == 1", "uses no column"),
+        ("__import__('os').getcwd()", "is not allowed"),
+        ("age > open('other.csv').read()", "is not allowed"),
+        ("[x for x in age]", "not a valid expression"),
+    ],
+)
+def test_faulty_filter_is_refused_with_its_cause(where, words):
+    with pytest.raises(InputError, match=re.escape(words)):
+        Loaded(TABLE, features=("age",), where=where)

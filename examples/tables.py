@@ -44,6 +44,12 @@ write("households.csv", ["household", "mdvis", *features])
 for start, site in enumerate(["north", "east", "south"]):
     write(f"{site}.csv", ["mdvis", *features], slice(start, None, 3))
 
+# A site that codes two of them in its own way.
+columns["DEDUCT"] = 2 - features["idp"]
+columns["disea"] = np.where(np.arange(PEOPLE) % 100 == 2, 999, features["disea"])
+write("west.csv", ["mdvis", "DEDUCT", "disea"], slice(2, None, 3))
+columns["disea"] = features["disea"]
+
 # Different columns, in different orders, and not quite for the same people.
 write("insurer.csv", ["person", "lncoins", "idp", "lpi"], random.permutation(PEOPLE)[: PEOPLE * 9 // 10])
 write("clinic.csv", ["person", "disea", "physlm", "mdvis"], random.permutation(PEOPLE)[: PEOPLE * 9 // 10])

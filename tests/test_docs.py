@@ -19,7 +19,7 @@ EVERY_COLUMN = "mdvis ~ lncoins + idp + lpi + physlm + disea"
 def test_shell_examples_run(tmp_path):
     """The README's are in test_packaging."""
     program("curl")
-    pages = ["commands", "studies", "columns", "rest-api", "paper", "tables", "statistics"]
+    pages = ["commands", "studies", "columns", "dictionaries", "rest-api", "paper", "tables", "statistics"]
     script, port = examples("sh", *(f"docs/{page}.md" for page in pages)), str(free_port())
     output = run(["bash", "-ec", script.replace("8700", port)], tmp_path, ORTHOFIT_PORT=port)
     assert '"state":"converged"' in output

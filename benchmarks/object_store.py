@@ -46,9 +46,9 @@ class Meter:
         await asyncio.gather(self._pass(reader, far_writer), self._pass(far_reader, writer))
 
 
-def start_site(stack, s3=None, **variables):
+def start_site(stack, s3=None, *flags, **variables):
     """A master with --state, whose blocks are in `s3` if that is given."""
-    flags = ["--store", f"s3://{BUCKET}/benchmark"] * bool(s3)
+    flags = ["--store", f"s3://{BUCKET}/benchmark", *flags] if s3 else []
     folder = stack.enter_context(tempfile.TemporaryDirectory())
     return stack.enter_context(Site(folder, *flags, master_variables=s3 and s3.variables | variables))
 

@@ -128,7 +128,7 @@ class Reading:
     delimiter: Annotated[str | None, flag("The character between cells.", "CHAR")] = None
     decimal: Annotated[str | None, flag("The decimal mark: . or ,", "CHAR")] = None
     encoding: Annotated[str | None, flag("The text encoding, such as cp1250.", "NAME")] = None
-    sheet: Annotated[str | None, flag("The workbook's sheet.", "NAME")] = None
+    sheet: Annotated[str | None, flag("The workbook's sheet, or an R workspace's data frame.", "NAME")] = None
     date_order: Annotated[str | None, flag("How to read 01/02/2024.", "dmy|mdy")] = None
     header_row: Annotated[int | None, flag("The row that holds the names, from 1.", "N")] = None
     columns: Annotated[list[str] | None, flag("The columns' names, for a file with no header.", "A,B,...")] = None

@@ -85,7 +85,7 @@ def fit(
         columns: The columns' names, for a file with no header.
         categorical: Columns to treat as categories, though they hold numbers.
         delimiter, decimal, encoding: A text file's delimiter, decimal mark and encoding. Default: detect them.
-        sheet: A workbook's sheet.
+        sheet: A workbook's sheet, or an R workspace's data frame.
         date_order: "dmy" or "mdy", for dates such as 01/02/2024.
         header_row: The row that holds the names, counted from 1. Default: detect it.
         master, workers, token, ca: Where the work runs, as in `lstsq`.

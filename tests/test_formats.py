@@ -242,6 +242,23 @@ def test_study_of_version_4_goes_on_past_its_guards(cluster, tmp_path):
         assert_matches(found.coefficients, found.std_errors, expected, 1e-8)
 
 
+def test_study_of_version_5_goes_on_with_its_filter_its_event_and_a_translated_column(cluster, tmp_path):
+    table = pd.concat([pd.read_csv(FOLDER / "v5/study" / name) for name in ("first.csv", "second.csv")])
+    table = table.assign(smoker=table.smoker.astype(int), ill=(table.ill == "a") * 1).query("ward != 'east'")
+    expected = peer_fit(table, "ill ~ age + smoker + ward", "binomial")
+    for found in finish_study(FOLDER / "v5/study", cluster, tmp_path):
+        assert_matches(found.coefficients, found.std_errors, expected, 1e-8)
+        assert found.events == table.ill.sum()
+
+
+@pytest.mark.parametrize("dictionary", [None, FOLDER / "v5/dictionary/site.toml"])
+def test_recipe_of_version_3_remembers_labels_and_a_dictionary_of_version_1(dictionary):
+    model = Model.load(FOLDER / "v5/dictionary/model.json")
+    with pytest.warns(OrthofitWarning, match='counted as "house"'):
+        found = model.predict(FOLDER / "v5/dictionary/table.csv", dictionary=dictionary)
+    np.testing.assert_allclose(found, EXPECTED.fittedvalues, rtol=1e-10)
+
+
 def test_earlier_invitation_says_what_it_cannot_check_though_no_screen_is_shown(cluster, tmp_path):
     stored = FOLDER / "v3/study"
     invitation = json.loads((stored / "first.invite").read_text()) | {"master": cluster, "study": "0" * 16}

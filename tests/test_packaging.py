@@ -49,7 +49,18 @@ def test_wheel_with_no_extras_runs_the_readmes_examples(tmp_path):
     assert f"\n{metadata['Summary']}." in (ROOT / "README.md").read_text()
 
     scripts = install(wheel, tmp_path / "venv")
-    others = ["statsmodels", "patsy", "sklearn", "matplotlib", "pyreadstat", "obstore", "dask", "pyarrow", "pytest"]
+    others = [
+        "statsmodels",
+        "patsy",
+        "sklearn",
+        "matplotlib",
+        "pyreadstat",
+        "rdata",
+        "obstore",
+        "dask",
+        "pyarrow",
+        "pytest",
+    ]
     search = f"from importlib.util import find_spec; print(list(filter(find_spec, {others})))"
     assert run(["python", "-c", search], home, scripts) == "[]\n"
     assert run(["orthofit", "--version"], home, scripts) == f"orthofit {VERSION} (with the C kernels)\n"

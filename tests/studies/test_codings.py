@@ -6,11 +6,13 @@ import tomllib
 
 import numpy as np
 import pandas as pd
-import pyreadstat
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
+from orthofit.client.inputs.tables.formats import sources
+from orthofit.client.inputs.tables.formats.frames import FrameTable
+from orthofit.client.inputs.tables.formats.labelled import LabelledTable
 from support.peers import CASES
 from support.studies import (
     HEART_COLUMNS,
@@ -104,13 +106,24 @@ def recoded(column, **mappings):
     return {owner: frame.assign(**{column: frame[column].map(mappings[owner])}) for owner, frame in SITES.items()}
 
 
-@pytest.fixture
-def labelled(tmp_path):
-    def save(owner, frame, column, labels):
-        pyreadstat.write_sav(frame, tmp_path / f"{owner}.sav", variable_value_labels={column: labels})
-        return tmp_path / f"{owner}.sav"
+class LabelledFrame(FrameTable, LabelledTable):
+    def __init__(self, frame):
+        super().__init__(frame)
+        for name, labels in frame.attrs.items():
+            self.add_labels(name, {float(code): label for code, label in labels.items()}, list(labels), False)
 
-    return save
+
+@pytest.fixture
+def labelled(monkeypatch):
+    """Gives a frame value labels. A file with labels would take two processes to read, and the cases have some."""
+    monkeypatch.setattr(sources, "FrameTable", LabelledFrame)
+
+    def label(frame, column, labels):
+        frame = frame.copy()
+        frame.attrs = {column: labels}
+        return frame
+
+    return label
 
 
 def assert_slopes(fit, formula, frame=PEOPLE, family=None):
@@ -167,7 +180,7 @@ def contradicting(labelled):
     """Site b has the codes of `smoker` the other way round, and its labels say so."""
     tables = recoded("smoker", a={0: 1, 1: 2}, b={0: 2, 1: 1}, c={0: 1, 1: 2})
     labels = {"a": {1: "never", 2: "daily"}, "b": {1: "daily", 2: "never"}, "c": {1: "never", 2: "daily"}}
-    return tables, {owner: labelled(owner, tables[owner], "smoker", labels[owner]) for owner in tables}
+    return tables, {owner: labelled(tables[owner], "smoker", labels[owner]) for owner in tables}
 
 
 def test_contradicting_labels_are_told_and_each_site_is_read_by_its_own(contradicting):
@@ -181,6 +194,8 @@ def test_contradicting_labels_are_told_and_each_site_is_read_by_its_own(contradi
     [
         ({"formula": "y ~ I(smoker == 2)"}, "y ~ smoker", "age > 0"),
         ({"formula": "y ~ I(smoker - 1):age"}, "y ~ smoker:age", "age > 0"),
+        ({"formula": "y ~ smoker + I(1 * (smoker == 2)):age"}, "y ~ smoker + smoker:age", "age > 0"),
+        ({"formula": "y ~ C(smoker, Treatment(1))"}, "y ~ smoker", "age > 0"),
         ({"formula": "y ~ age", "where": "smoker == 2"}, "y ~ age", "smoker == 1"),
     ],
 )
@@ -224,7 +239,7 @@ def test_code_without_a_label_is_refused_and_told_to_its_own_site_alone(contradi
 @pytest.mark.parametrize("labels", [{0: "control", 1: "case"}, {2: "no", 1: "yes"}, {1: "alive", 2: "dead"}])
 def test_labelled_target_agrees_with_a_bare_one(labelled, labels):
     frame = SITES["a"].assign(ill=SITES["a"].ill.map(dict(enumerate(labels))))
-    fit = pooled_fit(SITES | {"a": labelled("a", frame, "ill", labels)}, formula="ill ~ age", family="binomial")
+    fit = pooled_fit(SITES | {"a": labelled(frame, "ill", labels)}, formula="ill ~ age", family="binomial")
     assert_slopes(fit, "ill ~ age", family=sm.families.Binomial())
     assert (fit.event, fit.events) == (list(labels.values())[1], PEOPLE.ill.sum())
 
@@ -259,7 +274,7 @@ def test_words_that_pair_up_are_refused_with_the_one_line_that_mends_them(usual,
     [
         (wards("x", "y", "z"), wards("p", "q", "r"), "No level is common"),
         (wards("F", "M", "other"), wards("Female", "Male", "other"), '{ Female = "F", Male = "M", other = "other" }'),
-        (wards(0, 1, 1), wards(1, 2, 9), "has only 0 and 1 at the other owners, but here it has more values"),
+        (wards(0, 1, 1), wards(1, 2, 9), "has only 0 and 1 at the other owners, but here it has other values"),
     ],
 )
 @pytest.mark.parametrize("model", [{"formula": "y ~ ward"}, {"formula": "y ~ age", "where": "ward != 'x'"}])
@@ -267,6 +282,38 @@ def test_other_signs_of_another_coding_draw_a_warning(usual, odd, words, model):
     model = model | ({"where": "ward == 1"} if usual["east"] == 0 and "where" in model else {})
     circle = study(recoded("ward", a=usual, b=odd, c=usual), **model)
     assert words in " ".join(circle.seats[0].result.pooled.notes + circle.notes["b"])
+
+
+@pytest.mark.parametrize(("usual", "odd"), [(wards(0, 1, 1), wards(1, 2, 2)), (wards(0, 1, 2), wards(1, 2, 3))])
+def test_categories_that_count_from_0_here_and_from_1_there_draw_a_warning(usual, odd):
+    pooled_fit(recoded("ward", a=usual, b=odd, c=usual), formula="y ~ C(ward)")
+    assert 'at "b", but "0", "1"' in pooled_fit.warnings
+    pooled_fit(recoded("ward", a=wards(0, 1, 2), b=wards(1, 2, 2), c=wards(0, 1, 1)), formula="y ~ C(ward)")
+    assert pooled_fit.warnings == ""
+
+
+def test_another_sites_categories_never_make_a_site_show_many_values():
+    tables = {owner: frame.assign(score=frame.index % 25 + 100) for owner, frame in SITES.items()}
+    circle = study(tables, formula="y ~ score", reading={"a": {"categorical": ["score"]}})
+    assert "create a study with --categorical score" in circle.errors[0]
+    assert ["124" in words for (_, seat), words in circle.words.items() if seat == 2] == [False, False]
+
+
+def test_trial_by_country_draws_no_warning_of_another_coding(shared_data):
+    trial = pd.read_csv(shared_data / "trial" / "ist.csv")
+    terms = " + ".join(trial.columns.drop(["COUNTRY", "HOSPNUM", "OCCODE", "FDEAD", "DIED", "TD"]))
+    for sites in (
+        trial.COUNTRY,
+        trial.COUNTRY.where(trial.COUNTRY.isin(["UK", "ITAL", "SWIT", "POLA", "NETH"]), "rest"),
+    ):
+        circle = study(dict(list(trial.groupby(sites))), formula=f"DIED ~ {terms}")
+        notes = [note for own in circle.notes.values() for note in own if "stands out" not in note]
+        assert notes + circle.seats[0].result.pooled.notes == []
+
+
+def test_site_with_one_value_that_the_others_never_have_is_warned():
+    tables = recoded("smoker", a={0: 0, 1: 1}, b={0: 2, 1: 2}, c={0: 0, 1: 1})
+    assert "and never 0 or 1" in " ".join(study(tables, formula="y ~ smoker").notes["b"])
 
 
 def test_value_that_few_rows_have_is_never_shown():

@@ -9,7 +9,7 @@ import sys
 
 import pytest
 
-_FIXTURES = {"labelled", "local_cluster", "s3", "site", "working_site"}
+_FIXTURES = {"local_cluster", "s3", "site", "working_site"}
 _NAMES = {"LocalCluster", "S3Server", "Site", "pyreadstat", "subprocess"}
 _AUDIT_EVENTS = {"subprocess.Popen", "os.fork", "os.forkpty", "os.posix_spawn", "os.system"}
 # Libraries run these once, to learn about the machine.

@@ -8,10 +8,10 @@ import pandas as pd
 import pyreadstat
 import pytest
 import statsmodels.formula.api as smf
-from table_support import Loaded, shrink_batches
+from table_support import Loaded, applied, shrink_batches
 
 from orthofit.client import InputError
-from orthofit.client.inputs.tables import ReadOptions
+from orthofit.client.inputs.tables import ReadOptions, Recipe
 from support.studies import assert_result, people
 
 TABLE = people(200).assign(
@@ -65,12 +65,16 @@ def test_fit_learns_from_the_chosen_rows_alone_and_its_summary_shows_the_filter(
     assert re.search(f"^where +{where}$", command("fit", table, "--formula", formula, "--where", where).stdout, re.M)
 
 
-def test_category_is_filtered_by_its_label_or_by_its_code(tmp_path):
+@pytest.mark.filterwarnings("ignore::orthofit.client.OrthofitWarning")
+def test_category_is_filtered_or_named_by_its_label_or_by_its_code(tmp_path):
     frame = pd.DataFrame({"grade": [1, 2, 3] * 4, "y": range(12)})
     pyreadstat.write_dta(frame, tmp_path / "t", variable_value_labels={"grade": {1: "low", 2: "mid", 3: "high"}})
     for where in ("grade >= 2", "grade != 1", "grade != 'low'", "grade in [2, 'high']"):
         found = Loaded(tmp_path / "t", where=where)
         assert (found.names, found.b.tolist()) == (["grade[T.high]"], frame.y[frame.grade > 1].tolist())
+    found = Loaded(tmp_path / "t", formula="y ~ C(grade, Treatment(3)) + I(grade == 2)")
+    assert (found.names[0][-7:], found.A[:, -1].tolist()) == ("[T.low]", (frame.grade == 2).tolist())
+    assert applied(Recipe.from_json(found.recipe.to_json()), frame)[0].tolist() == found.A.tolist()
     assert Loaded(frame, options=ReadOptions(categorical=("grade",)), where="grade > 1").names == ["grade[T.3]"]
 
 

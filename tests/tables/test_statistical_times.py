@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from table_support import Loaded
+from table_support import Loaded, applied
 
 from orthofit.client import InputError
 from orthofit.client.inputs.tables import ReadOptions
@@ -151,3 +151,11 @@ def test_warning_shows_a_labelled_date_as_it_is_read(tmp_path):
     pyreadstat.write_dta(frame, tmp_path / "t", variable_format={"day": "%td"}, variable_value_labels=labels)
     found = Loaded(tmp_path / "t", options=ReadOptions(na=("1960-01-01",)))
     assert (found.column("day"), "--na day=1960-01-01" in found.notes) == ([1, 2], True)
+
+
+@pytest.mark.processes
+def test_model_that_took_seconds_for_numbers_reads_them_from_a_column_of_times(tmp_path):
+    frame = pd.DataFrame({"y": [1.0, 2, 4], "lap": [90.5, -9, 30], "start": [60.0, 120, 52_200]})
+    pyreadstat.write_xport(frame, tmp_path / "t", variable_format={"lap": "MMSS8.2", "start": "NLTIME8."})
+    assert applied(Loaded(frame).recipe, tmp_path / "t")[0].tolist() == frame[["lap", "start"]].to_numpy().tolist()
+    assert Loaded(tmp_path / "t", options=ReadOptions(na=("-9",))).column("lap") == [90.5, 30]

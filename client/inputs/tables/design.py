@@ -9,7 +9,6 @@ import numpy as np
 from orthofit.common.errors import InputError
 
 from .cells.forms import ColumnKind
-from .cells.levels import level_name, number_name
 from .cells.scan import ScanProgress, scan_table
 from .clusters import cluster_parsers, number_clusters
 from .formulas.expression import Expression
@@ -234,8 +233,7 @@ def _make_recipe(
     inputs = []
     for name in columns_read(terms, offsets):
         levels = rows.coding[name][0] if name in rows.coding else None
-        labels = {number_name(code): level_name(text) for code, text in table.value_labels.get(name, {}).items()}
-        used = {code: label for code, label in labels.items() if levels and label in levels}
+        used = {code: label for code, label in rows.labels.get(name, {}).items() if label in (levels or ())}
         inputs.append(InputColumn(name, kinds[name], levels, used))
     rules = {
         name: table.rules[name] for name in (*(each.name for each in inputs), roles.weights) if name in table.rules

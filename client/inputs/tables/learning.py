@@ -9,7 +9,7 @@ import numpy as np
 from orthofit.common.errors import InputError
 from orthofit.common.limits import MAX_COLUMNS
 
-from .cells.levels import BOOLEAN, level_name, ordered, spelling_key
+from .cells.levels import BOOLEAN, labels_by_code, level_name, ordered, spelling_key
 from .formulas.expression import Expression
 from .formulas.operations import Categories, as_numbers, find_level
 from .formulas.parts import StatefulCall
@@ -59,6 +59,7 @@ def set_levels(rows: ScannedRows, table: Table, name: str, tally: Counter[str], 
     levels = ordered(set(spelling.values()), table.declared_levels.get(name, ()))
     codes = {level: code for code, level in enumerate(levels)}
     met = rows.scan.columns[name].levels.names
+    rows.labels[name] = labels_by_code(table.value_labels.get(name, {}))
     rows.coding[name] = levels, np.array([codes[spelling[level]] if level in tally else -1 for level in met], np.int64)
 
 
@@ -121,6 +122,7 @@ def make_factor(expression: Expression, rows: ScannedRows, numeric_levels: Calla
     if expression.width is not None:
         return Factor(expression)
     value = expression(rows.no_values())
+    labels = value.labels if isinstance(value, Categories) else {}
     if isinstance(value, Categories):
         levels = list(value.levels)
     elif value.dtype == np.bool_:
@@ -131,10 +133,11 @@ def make_factor(expression: Expression, rows: ScannedRows, numeric_levels: Calla
         return Factor(expression)
     with expression.naming_errors():
         if expression.levels is not None:
-            levels = list(dict.fromkeys(level_name(str(level)) for level in expression.levels))
+            named = (level_name(str(level)) for level in expression.levels)
+            levels = list(dict.fromkeys(name if name in levels else labels.get(name, name) for name in named))
             if not levels:
                 raise InputError("levels is empty")
-        reference = 0 if expression.reference is None else find_level(levels, expression.reference)
+        reference = 0 if expression.reference is None else find_level(levels, expression.reference, labels)
     return Factor(expression, levels, reference)
 
 

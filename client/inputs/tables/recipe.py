@@ -163,6 +163,7 @@ class Recipe:
             rows = ScannedRows(replace(scan, columns=columns), needed, optional=[weights] if weights else [])
             for each in self.inputs:
                 if each.levels is not None:
+                    rows.labels[each.name] = each.labels
                     rows.coding[each.name] = each.levels, _recode(columns[each.name], each.levels, each.labels, table)
             _refuse_unseen_categories(rows, table)
             if weights is not None:

@@ -36,12 +36,14 @@ class ScannedRows:
     The scan numbers a text column's values in the order that it met them. `coding` translates those numbers: for
     each text column, it holds the model's levels and the position among them of each scanned value, or -1. A column
     with no entry is served as the scan has it. The `optional` columns are served too, with NaN where they lack a value.
+    `labels` has the value labels of those text columns that have any.
     """
 
     scan: Scan
     names: Sequence[str]
     coding: dict[str, tuple[list[str], Integers]] = field(default_factory=dict)
     optional: Sequence[str] = ()
+    labels: dict[str, dict[str, str]] = field(default_factory=dict)
 
     def chunks(self, width: int) -> Iterator[ValueChunk]:
         """Go through all rows. The caller will make `width` columns of each chunk, which sets the chunks' height."""
@@ -69,7 +71,7 @@ class ScannedRows:
             scale = self.scan.columns[name].scale
             return values if scale == 1 else values * scale
         levels, codes = self.coding[name]
-        return Categories(codes[values.astype(np.int64)], levels)
+        return Categories(codes[values.astype(np.int64)], levels, self.labels.get(name, {}))
 
 
 def check_weights(table: Table, rows: ScannedRows, name: str) -> bool:

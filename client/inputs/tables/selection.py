@@ -46,7 +46,9 @@ class Selection:
             gaps, values = {name: np.isnan(piece[at]) for name, at in places.items()}, dict[str, Floats | Categories]()
             for name, at in places.items():
                 if name in texts:
-                    values[name] = Categories(np.nan_to_num(piece[at]).astype(np.int64), *texts[name])
+                    values[name] = Categories(
+                        np.nan_to_num(piece[at]).astype(np.int64), texts[name][0], numbers=texts[name][1]
+                    )
                 else:
                     values[name] = piece[at] * scan.columns[name].scale
             yield JudgedPiece(piece, values, gaps, self._where)

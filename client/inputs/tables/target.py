@@ -6,7 +6,7 @@ import numpy as np
 
 from orthofit.common.errors import InputError
 
-from .cells.levels import BOOLEAN, level_name, number_name
+from .cells.levels import BOOLEAN, labels_by_code, number_name
 from .cells.outcomes import choose_event, word_for_no
 from .dictionary import rule_line
 from .formulas.expression import Expression
@@ -116,8 +116,7 @@ def _find_event(factor: Factor, levels: list[str], wanted: str | None, table: Ta
         return 1 - factor.reference, True
     if wanted is None:
         return choose_event(levels, labels, table.declared_levels.get(expression.column or "", ()))
-    by_code = {number_name(code): label for code, label in labels.items()}
     try:
-        return find_level(levels, wanted if level_name(wanted) in levels else by_code.get(wanted, wanted)), True
+        return find_level(levels, wanted, labels_by_code(labels)), True
     except InputError as error:
         raise InputError(f"--event: {error} of the target {quoted(expression.text)}") from None

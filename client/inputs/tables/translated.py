@@ -15,7 +15,7 @@ import polars as pl
 
 from orthofit.common.errors import InputError
 
-from .cells.levels import code_key, level_name, number_name
+from .cells.levels import code_key, labels_by_code, level_name, number_name
 from .dictionary import ColumnRule, Dictionary, is_number
 from .formats.sources import open_table
 from .missing import MISSING_NUMBER, usual_marks
@@ -193,7 +193,7 @@ class Recoder:
     def __init__(
         self, rule: ColumnRule, labels: Mapping[float, str], marks: Sequence[str], keep: Sequence[str]
     ) -> None:
-        self._blank, self._labels = rule.blank, {number_name(code): text for code, text in labels.items()}
+        self._blank, self._labels = rule.blank, labels_by_code(labels)
         self._exact = {level_name(old): new for old, new in rule.recode.items()}
         keys = Counter(map(code_key, self._exact))
         self._loose = {code_key(old): new for old, new in self._exact.items() if keys[code_key(old)] == 1}
@@ -207,7 +207,7 @@ class Recoder:
         if not name and self._blank is not None:
             found = self.find(self._blank)
             return self._blank if found is None else found
-        names = [name, *([level_name(self._labels[name])] if name in self._labels else [])]
+        names = [name, *([self._labels[name]] if name in self._labels else [])]
         keys = list(map(code_key, names))
         if not self._own_marks.isdisjoint(keys):
             return ""

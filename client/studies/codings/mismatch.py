@@ -1,6 +1,5 @@
 """Signs that sites still code a column differently once all that is certain has been translated. No I/O."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
 from orthofit.client.inputs.tables.cells.levels import code_key, level_name, ordered, spelling_key
@@ -45,12 +44,30 @@ def find_mismatches(name: str, codings: Codings, is_outcome: bool) -> Iterator[s
     codings = {owner: coding for owner, coding in codings.items() if coding.kind}
     if len(kinds := _grouped(codings, lambda coding: coding.kind)) > 1:
         raise _different_kinds(name, kinds)
-    yield from _other_levels(name, {owner: coding for owner, coding in codings.items() if coding.levels})
+    with_levels = {owner: coding for owner, coding in codings.items() if coding.levels}
+    notes = list(_other_levels(name, with_levels))
     if is_outcome:
         _check_outcome(name, codings)
-    pairs = _grouped({owner: each for owner, each in codings.items() if each.pair}, lambda coding: tuple(coding.pair))
-    if not any(coding.varied for coding in codings.values()):
-        yield from (f"{_contrast(name, odd, pairs[0])} {_advice(odd, pairs[0])}" for odd in pairs[1:4])
+    yield from notes or _other_codes(name, codings)
+
+
+def _other_codes(name: str, codings: Codings) -> Iterator[str]:
+    """Two values here and two others there, or codes that count from 0 here and from 1 there.
+
+    An owner with fewer values than another may merely lack some. So only those with the most are compared.
+    """
+    sizes = {owner: len(set(map(spelling_key, each.levels or each.pair))) for owner, each in codings.items()}
+    if any(coding.varied for coding in codings.values()) or (most := max(sizes.values(), default=0)) < 2:
+        return
+    usual, *others = _grouped({owner: each for owner, each in codings.items() if sizes[owner] == most}, _keys)
+    countings = {frozenset(map(str, range(first, first + most))) for first in (0, 1)}
+    for odd in others[:3]:
+        if most == 2 or {_keys(next(iter(group.values()))) for group in (usual, odd)} == countings:
+            yield f"{_contrast(name, odd, usual)} {_advice(odd, usual)}"
+
+
+def _keys(coding: Coding) -> frozenset[str]:
+    return frozenset(map(code_key, coding.levels or coding.pair))
 
 
 def _different_kinds(name: str, groups: list[Group]) -> Refusal:
@@ -84,7 +101,7 @@ def _different_kinds(name: str, groups: list[Group]) -> Refusal:
 def _check_outcome(name: str, codings: Codings) -> None:
     """A logistic target must have the same two levels everywhere."""
     full = {owner: coding for owner, coding in codings.items() if len(coding.levels) == 2}
-    usual, *others = _grouped(full, lambda coding: frozenset(map(spelling_key, coding.levels))) or [{}]
+    usual, *others = _grouped(full, _keys) or [{}]
     for odd in others:
         raise Refusal(f"{_contrast(name, odd, usual)} As the target, it needs two values. {_advice(odd, usual)}")
 
@@ -124,16 +141,17 @@ def _other_levels(name: str, codings: Codings) -> Iterator[str]:
 
 
 def find_own_mismatch(owner: str, codings: Codings, has: Callable[[str], bool]) -> str | None:
-    """A warning for one owner, whose column varies where all others have one pair. `has` looks a value up there."""
+    """A warning for one owner, who lacks a value of the one pair that others have. `has` looks a value up there."""
     own, others = codings[owner], [coding for other, coding in codings.items() if other != owner and coding.kind]
-    pairs = Counter(tuple(coding.pair) for coding in others if coding.pair)
-    if not own.varied or len(pairs) != 1 or any(coding.varied for coding in others):
+    pairs = {tuple(coding.pair) for coding in others if coding.pair}
+    if own.kind != "number" or own.pair or len(pairs) != 1 or any(coding.varied for coding in others):
         return None
-    if not (absent := [value for value in next(iter(pairs)) if not has(value)]):
+    absent = [value for value in next(iter(pairs)) if not has(value)]
+    if len(absent) < (1 if own.varied else 2):
         return None
     return (
-        f"column {quoted(own.name)} has only {' and '.join(next(iter(pairs)))} at the other owners, but here it has "
-        f"more values, and never {absent[0]}. {advise_recode([owner], own.name, [], next(iter(pairs)))}"
+        f"column {quoted(own.name)} has only {' and '.join(*pairs)} at the other owners, but here it has other values, "
+        f"and never {' or '.join(absent)}. {advise_recode([owner], own.name, [], *pairs)}"
     )
 
 

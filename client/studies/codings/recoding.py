@@ -14,6 +14,7 @@ from orthofit.client.inputs.tables.table import Floats, Table
 from orthofit.client.studies.protocol.requests import Refusal
 
 from .agreement import Change, show_labels
+from .survey import FEW_LEVELS
 
 
 def recode(scan: Scan, table: Table, changes: Mapping[str, Change]) -> Scan:
@@ -56,18 +57,25 @@ def _translator(column: ColumnParser, change: Change, levels: dict[str, int]) ->
             return {"False": 0.0, "True": 1.0}.get(old, np.nan)  # any other level is only in rows that are not used
         if column.kind != "text" and code_key(old) not in change.labels:
             raise _unlabelled(column.name, old, change.labels)
-        return levels.setdefault(_respelt(change.labels.get(code_key(old), old), change), len(levels))
+        code = levels.setdefault(_respelt(change.labels.get(code_key(old), old), change), len(levels))
+        if column.kind != "text" and len(levels) > FEW_LEVELS:
+            raise _not_categories(column.name)  # its owner has agreed to show a few codes, but not all its values
+        return code
 
     return translate
+
+
+def _not_categories(name: str) -> Refusal:
+    return Refusal(
+        f"its column {quoted(name)} holds numbers, which other owners have as categories. If that is what they are, "
+        f"create a study with --categorical {as_argument(name)}."
+    )
 
 
 def _unlabelled(name: str, code: str, labels: dict[str, str]) -> Refusal:
     """The code may be one person's, so only this seat's user is told it."""
     if all(code == code_key(label) for code, label in labels.items()):
-        return Refusal(
-            f"its column {quoted(name)} holds numbers, which other owners have as categories. If that is what they "
-            f"are, create a study with --categorical {as_argument(name)}."
-        )
+        return _not_categories(name)
     return Refusal(
         f"its column {quoted(name)} has a code that is not among the other owners' labels, {show_labels(labels)}.",
         f"(That is {code}. If it marks a missing value, {advise_missing(name, code)}. Otherwise give a label to each "

@@ -8,7 +8,8 @@ from orthofit.client.inputs.tables.cells.forms import ColumnKind
 from orthofit.client.inputs.tables.cells.identifiers import IdentifierParser
 from orthofit.client.inputs.tables.cells.levels import code_key, level_name, number_name, ordered
 from orthofit.client.inputs.tables.cells.scan import Scan
-from orthofit.client.inputs.tables.formulas.filters import compared_words, conditions
+from orthofit.client.inputs.tables.dictionary import is_number
+from orthofit.client.inputs.tables.formulas.filters import compared_words
 from orthofit.client.inputs.tables.formulas.operations import as_numbers
 from orthofit.client.inputs.tables.formulas.roles import Roles
 from orthofit.client.inputs.tables.rows import ScannedRows
@@ -126,7 +127,7 @@ class Survey:
             levels=levels,
             labels={number_name(code): label for code, label in labels.items() if code in shown},
             order=order,
-            by_code=column.kind == "number" or name in set(self._filtered_by_code()),
+            by_code=column.kind == "number" or name in set(self._used_by_code()),
             pair=list(map(number_name, common)) if column.kind == "number" and len(common) == 2 and not varied else [],
             varied=varied,
         )
@@ -137,9 +138,18 @@ class Survey:
         named = {code_key(level_name(word)) for column, word in words if column == name}
         return [level for level in levels if len(levels) <= FEW_LEVELS or code_key(level) in named]
 
-    def _filtered_by_code(self) -> Iterator[str]:
-        for condition in conditions(self._roles.where.part) if self._roles.where else ():
-            yield from set(condition.columns) - {column for column, _ in compared_words(condition)}
+    def _used_by_code(self) -> Iterator[str]:
+        """The columns that the model or its filter computes with, or of which it names a level by a number."""
+        roles = self._roles
+        for expression in (*roles.expressions(), *([roles.where] if roles.where else ())):
+            named = [expression.reference, *(expression.levels or ())]
+            if any(level is not None and is_number(str(level)) for level in named):
+                yield from expression.columns
+            for part in (part for part in expression.part.walk() if part.operands and part.name != "I"):
+                constants = [each({}) for each in part.operands if each.name == "constant"]
+                values = [value for each in constants for value in (each if isinstance(each, list) else [each])]
+                if not values or any(is_number(str(value)) for value in values):
+                    yield from (each.written for each in part.operands if each.name == "column")
 
 
 def _is_constant(counts: Counts | None) -> bool:

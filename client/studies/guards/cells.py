@@ -143,7 +143,7 @@ class CellMaker:
         examples: Array | Categories
         if column in self._rows.coding:
             levels = self._rows.coding[column][0]
-            examples = Categories(np.arange(len(levels)), levels)
+            examples = Categories(np.arange(len(levels)), levels, self._rows.labels.get(column, {}))
         else:  # below the first point, at it, just above it, at the next, ...
             examples = np.append(-np.inf, np.column_stack([points, np.nextafter(points, np.inf)]))
         outcomes = np.array([evaluate(cut, {column: examples}) for cut in cuts])

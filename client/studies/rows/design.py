@@ -108,7 +108,7 @@ class DesignBuilder:
             self._add_owner_column()
         kind, label, seats = classify(roles), site.table.label, len(self._owners)
         if self._min_cell and site.version >= 4:
-            self._levels.set_provisionally()
+            self._levels.set_provisionally(self._header)
             factors, coefficients = self._make_factors()
             covers = {self._pooled_names[name]: cover for name, cover in site.verdict.covers.items()}
             model = SiteModel(rows, roles, kind, factors, label)

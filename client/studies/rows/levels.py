@@ -1,5 +1,6 @@
 """The pooled table's levels: those that the seats have shown, less any that no row has once a filter has applied."""
 
+import copy
 from collections import Counter
 from collections.abc import Iterable, Sequence, Set
 from functools import partial
@@ -52,9 +53,11 @@ class PooledLevels:
         ]
         self._absent: dict[str, set[str]] = {}  # by expression
 
-    def set_provisionally(self) -> None:
+    def set_provisionally(self, header: PooledHeader) -> None:
         """Which spelling names a level makes no difference to the cells, and counting spellings has to wait."""
-        self._set(self._unite(), PooledHeader([]))
+        unread = copy.copy(header)
+        unread.notes = []
+        self._set(self._unite(), unread)
 
     def settle(self, header: PooledHeader) -> Program[None]:
         """Unite the levels. Only where a level has several spellings are its rows counted, to find the commonest."""

@@ -14,7 +14,7 @@ import numpy as np
 from orthofit.client.inputs.tables import ReadOptions
 from orthofit.client.inputs.tables.cells.forms import ColumnKind
 from orthofit.client.inputs.tables.cells.identifiers import IdentifierParser
-from orthofit.client.inputs.tables.cells.levels import BOOLEAN, code_key, level_name, ordered, spelling_key
+from orthofit.client.inputs.tables.cells.levels import BOOLEAN, code_key, labels_by_code, level_name, ordered
 from orthofit.client.inputs.tables.cells.scan import ScanProgress, scan_table
 from orthofit.client.inputs.tables.clusters import cluster_parsers
 from orthofit.client.inputs.tables.design import check_offset, note_nameless_columns, required_kinds
@@ -253,9 +253,11 @@ class Site(AbstractContextManager["Site"]):
         for name in rows.names:
             if self.scan.columns[name].kind == "text":
                 met = self.scan.columns[name].levels.names
-                keys = set(map(spelling_key, met))
+                keys = set(map(code_key, met))
+                labels = rows.labels[name] = labels_by_code(self.table.value_labels.get(name, {}))
                 absent = BOOLEAN if set(met) <= set(BOOLEAN) else words + _whole_numbers(self.model.formula or "")
-                more = dict.fromkeys(word for word in absent if spelling_key(word) not in keys)
+                named = (word if word in met else labels.get(code_key(word), word) for word in absent)
+                more = dict.fromkeys(word for word in named if code_key(word) not in keys)
                 rows.coding[name] = [*met, *more], np.arange(len(met))
 
     def _check_rows(self, rows: ScannedRows, roles: Roles, expressions: list[Expression]) -> None:

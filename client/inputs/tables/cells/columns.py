@@ -202,10 +202,11 @@ class ColumnParser:
             # Decimal's own cast is not correctly rounded.
             exact = cells.cast(pl.String) if cells.dtype == pl.Decimal else cells
             form, values = PLAIN, exact.cast(pl.Float64)
-        elif cells.dtype == pl.Time:
-            form, values = WrittenForm("time"), pl.Series(cells.to_physical().to_numpy() / 1e9)
-        elif cells.dtype == pl.Duration:
-            form, values = WrittenForm("time"), cells.dt.total_seconds(fractional=True)
+        elif cells.dtype in (pl.Time, pl.Duration):
+            # A model may have been fitted on the same seconds as plain numbers.
+            form = PLAIN if self._required == "number" else WrittenForm("time")
+            per_second = {"ms": 1e3, "us": 1e6, "ns": 1e9}[getattr(cells.dtype, "time_unit", "ns")]
+            values = pl.Series(cells.to_physical().to_numpy() / per_second)
         else:
             # NumPy divides, where polars would multiply by a rounded reciprocal.
             days = cells.dt.epoch("us").to_numpy() / (1e6 * SECONDS_PER_DAY)
@@ -308,7 +309,7 @@ class ColumnParser:
         if form not in self._na_values:
             tokens = pl.Series(self._na, dtype=pl.String)
             values = form.parse(tokens)
-            if form.kind == "number":
+            if form.kind in ("number", "time"):
                 values = values.fill_null(PLAIN.parse(tokens))
             self._na_values[form] = (values.cast(pl.Float32) if dtype == pl.Float32 else values).to_numpy()
         return self._na_values[form]

@@ -1,7 +1,7 @@
 """The distinct values of a text column, and their order."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import polars as pl
@@ -28,6 +28,11 @@ def level_name(cell: str) -> str:
 def number_name(number: float) -> str:
     """A number as a level: 4 for 4.0, and 0 for -0."""
     return level_name(repr(float(number) + 0.0))
+
+
+def labels_by_code(labels: Mapping[float, str]) -> dict[str, str]:
+    """A file's value labels, with both codes and labels spelt as levels are."""
+    return {number_name(code): level_name(label) for code, label in labels.items()}
 
 
 def spelling_key(level: str) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from orthofit.client.inputs.tables.names import fold
 
-from .levels import code_key, level_name, number_name, ordered
+from .levels import code_key, labels_by_code, ordered
 
 
 def _words(text: str) -> frozenset[str]:
@@ -68,7 +68,7 @@ def choose_event(levels: Sequence[str], labels: Mapping[float, str], declared: S
     `labels` and `declared` are what the file says of the column. Many files have the codes 1 for yes and 2 for no, or
     1 for a case and 2 for a control. So only the codes 0 and 1 count for more than well-known words.
     """
-    by_label = {level_name(label): number_name(code) for code, label in labels.items()}
+    by_label = {label: code for code, label in labels_by_code(labels).items()}
     numbered = [found[1] if (found := _NUMBERED.fullmatch(level)) else level for level in levels]
     codes = [code_key(by_label.get(level, number)) for level, number in zip(levels, numbered, strict=True)]
     if set(answers := list(map(answer, levels))) == {False, True}:

@@ -1,8 +1,8 @@
 """All that an expression in a formula can compute, and the values that it computes on."""
 
 import ast
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,14 @@ from orthofit.common.errors import InputError
 
 @dataclass(frozen=True)
 class Categories:
-    """A text column's values, each as a position in `levels`. In a filter, `numbers` may have each level's own code."""
+    """A text column's values, each as a position in `levels`.
+
+    `labels` has the level behind each of the file's codes. In a filter, `numbers` may have each level's own code.
+    """
 
     codes: Integers
     levels: Sequence[str]
+    labels: Mapping[str, str] = field(default_factory=dict)
     numbers: Sequence[float] | None = None
 
 
@@ -55,12 +59,13 @@ def equal(left: Any, right: Any) -> Any:
         return left.codes == np.array([codes.get(level, -1) for level in right.levels])[right.codes]
     if not isinstance(right, str | int | float) or (left.numbers is not None and not isinstance(right, str)):
         return as_numbers(left) == as_numbers(right)
-    return left.codes == find_level(left.levels, right)
+    return left.codes == find_level(left.levels, right, left.labels)
 
 
-def find_level(levels: Sequence[str], wanted: object) -> int:
-    """The position of the level that a constant in a formula names, allowing for another spelling."""
+def find_level(levels: Sequence[str], wanted: object, labels: Mapping[str, str] | None = None) -> int:
+    """The position of the level that a constant in a formula names, by its code or in any spelling."""
     name = level_name(str(wanted))
+    name = name if name in levels else (labels or {}).get(code_key(name), name)
     if name in levels:
         return levels.index(name)
     for key in (spelling_key, code_key):

@@ -23,7 +23,7 @@ BYTES = 8 * ROWS * (COLUMNS + 1)
 
 
 class Meter:
-    """Passes TCP connections on to a port, and counts their bytes both ways."""
+    """Passes TCP connections on to a port, and counts their bytes both ways, unless they use a signed address."""
 
     def __init__(self, port):
         self.bytes, self._port, loop = 0, int(port), asyncio.new_event_loop()
@@ -32,29 +32,32 @@ class Meter:
         threading.Thread(target=loop.run_forever, daemon=True).start()
         self._connections = set()
 
-    async def _pass(self, reader, writer):
+    async def _pass(self, reader, writer, counted, piece=b""):
         with suppress(OSError):
-            while piece := await reader.read(2**20):
-                self.bytes += len(piece)
+            while piece := piece or await reader.read(2**20):
+                self.bytes += len(piece) * counted
                 writer.write(piece)
                 await writer.drain()
+                piece = b""
         writer.close()
 
     async def _serve(self, reader, writer):
         self._connections.add(asyncio.current_task())
         far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self._port, limit=2**20)
-        await asyncio.gather(self._pass(reader, far_writer), self._pass(far_reader, writer))
+        request = await reader.readline()
+        counted = b"X-Amz-Signature=" not in request
+        await asyncio.gather(self._pass(reader, far_writer, counted, request), self._pass(far_reader, writer, counted))
 
 
-def start_site(stack, s3=None, *flags, **variables):
+def start_site(stack, s3=None, **variables):
     """A master with --state, whose blocks are in `s3` if that is given."""
-    flags = ["--store", f"s3://{BUCKET}/benchmark", *flags] if s3 else []
+    flags = ["--store", f"s3://{BUCKET}/benchmark"] * bool(s3)
     folder = stack.enter_context(tempfile.TemporaryDirectory())
     return stack.enter_context(Site(folder, *flags, master_variables=s3 and s3.variables | variables))
 
 
 def traffic(s3, a, b):
-    """The master reaches its store through a meter too, which it takes for its proxy."""
+    """The store has a meter too. Owners and workers reach it by signed addresses, so only the master's bytes count."""
 
     def share(front, back=None, **options):
         before = front.bytes + (back.bytes if back else 0)
@@ -66,7 +69,7 @@ def traffic(s3, a, b):
         site.workers(2, url=(front := Meter(site.port)).url)
         figure(f"bytes through the master / the data, with the folder: {share(front):.2f}")
     with ExitStack() as stack:
-        site = start_site(stack, s3, http_proxy=(back := Meter(s3.port)).url, no_proxy="")
+        site = start_site(stack, s3, AWS_ENDPOINT_URL=(back := Meter(s3.port)).url)
         site.workers(2, url=(front := Meter(site.port)).url)
         target("the same with the store", share(front, back), at_most=0.02)
         target(

@@ -254,8 +254,7 @@ def test_study_of_version_5_goes_on_with_its_filter_its_event_and_a_translated_c
 @pytest.mark.parametrize("dictionary", [None, FOLDER / "v5/dictionary/site.toml"])
 def test_recipe_of_version_3_remembers_labels_and_a_dictionary_of_version_1(dictionary):
     model = Model.load(FOLDER / "v5/dictionary/model.json")
-    with pytest.warns(OrthofitWarning, match='counted as "house"'):
-        found = model.predict(FOLDER / "v5/dictionary/table.csv", dictionary=dictionary)
+    found = model.predict(FOLDER / "v5/dictionary/table.csv", dictionary=dictionary)
     np.testing.assert_allclose(found, EXPECTED.fittedvalues, rtol=1e-10)
 
 

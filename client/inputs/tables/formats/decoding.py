@@ -9,7 +9,7 @@ from orthofit.common.errors import InputError
 
 from .code_pages import WESTERN, Guess, guess_code_page, is_utf8
 
-BLOCK_BYTES = 2**23
+BLOCK_BYTES = 2**22
 MAX_ROW_BYTES = 2**24
 
 _MARKS = {

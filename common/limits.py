@@ -17,3 +17,8 @@ MAX_MATCHED_ROWS = 2**28  # of one owner's table, in a study by columns
 MAX_UNCUT_BYTES = 2**24  # of all parts together, if each comes as one block and the master cuts them
 MAX_STUDY_STEPS = 256
 MAX_MESSAGE_BYTES = 2**25
+
+MAX_ANALYSTS = 50  # in a network, which has at most MAX_SEATS sites
+MAX_WAITING_QUESTIONS = 100  # that the master holds for one network
+MAX_QUESTION_BYTES = 2**18
+MAX_QUESTION_NUMBER = 2**31 - 1

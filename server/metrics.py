@@ -1,5 +1,6 @@
-"""Prometheus metrics. They are totals, and name no job, data set, worker or study."""
+"""Prometheus metrics. They are totals, and name no job, data set, worker, study or network."""
 
+import time
 from collections import Counter
 from collections.abc import Iterator
 from typing import get_args
@@ -9,8 +10,10 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from orthofit.common.mailbox import StudyState
+from orthofit.common.networks import QuestionState
 from orthofit.common.states import WorkerState
 
+from .networks.relay import Relay
 from .scheduling.job import Outcome
 from .scheduling.scheduler import Scheduler
 from .storage.objects import ObjectStore
@@ -19,10 +22,13 @@ from .studies.mailbox import Mailbox
 
 
 class Metrics(Collector):
-    """Reads the counts from the scheduler, the store and the mailbox each time that Prometheus asks for them."""
+    """Reads the counts from the scheduler, the store, the mailbox and the relay each time that Prometheus asks."""
 
-    def __init__(self, scheduler: Scheduler, store: Store, mailbox: Mailbox, objects: ObjectStore) -> None:
-        self._scheduler, self._store, self._mailbox, self._bucket = scheduler, store, mailbox, objects.bucket
+    def __init__(
+        self, scheduler: Scheduler, store: Store, mailbox: Mailbox, relay: Relay, objects: ObjectStore
+    ) -> None:
+        self._scheduler, self._store, self._bucket = scheduler, store, objects.bucket
+        self._mailbox, self._relay = mailbox, relay
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
@@ -55,6 +61,7 @@ class Metrics(Collector):
             moved.add_metric(["written"], self._bucket.bytes_written)
             yield moved
         yield from self._collect_studies()
+        yield from self._collect_networks()
 
     def _collect_studies(self) -> Iterator[Metric]:
         studies = self._mailbox.studies()
@@ -69,6 +76,20 @@ class Metrics(Collector):
         awaited = sum(len(study.waiting_for) for study in studies)
         yield GaugeMetricFamily("orthofit_awaited_seats", "Seats that open studies wait for.", awaited)
         yield GaugeMetricFamily("orthofit_study_polls", "Seats' polls held open.", self._mailbox.open_polls())
+
+    def _collect_networks(self) -> Iterator[Metric]:
+        networks, now = self._relay.networks(), time.time()
+        yield GaugeMetricFamily("orthofit_networks", "Networks stored.", len(networks))
+        online = [presence.is_online(now) for live in networks for presence in live.presences.values()]
+        yield GaugeMetricFamily("orthofit_members", "Members of networks, joined or not.", len(online))
+        yield GaugeMetricFamily("orthofit_members_online", "Members with an open or a recent request.", sum(online))
+        states = Counter(live.network.state(each) for live in networks for each in live.network.questions.values())
+        by_state = GaugeMetricFamily("orthofit_questions", "Questions held.", labels=["state"])
+        for state in get_args(QuestionState):
+            by_state.add_metric([state], states[state])
+        yield by_state
+        meaning = "Bytes of networks' keys, questions and answers, and of their studies' messages."
+        yield GaugeMetricFamily("orthofit_network_bytes", meaning, self._relay.bytes_held())
 
     def render(self) -> bytes:
         return generate_latest(self._registry)

@@ -55,6 +55,7 @@ class Settings:
     max_running_jobs: int = 1024
     max_jobs: int = 100_000
     max_studies: int = 1000
+    max_networks: int = 1000
     max_workers: int = 4096
     memory: int = field(default_factory=usable_memory)  # bytes
     store: StoreSettings | None = None  # for the blocks of new data sets, in place of the state folder

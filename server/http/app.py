@@ -20,6 +20,7 @@ from orthofit.server.master import Master
 from .access import Access
 from .bodies import Bodies
 from .gate import Gate, error_response
+from .network_routes import network_routes
 from .openapi import describe_access
 from .owner_routes import dataset_routes, job_routes
 from .pages import add_pages
@@ -52,8 +53,9 @@ def _is_past_limit(fault: dict[str, Any]) -> bool:
     """Whether a value that failed validation is past a limit in docs/limits.md, rather than malformed."""
     place = tuple(fault["loc"])
     if fault["type"] == "too_long":
-        return place == ("body", "seats")
-    return fault["type"] == "less_than_equal" and (place[-1] in LIMITED_FIELDS or place == ("path", "step"))
+        return place in (("body", "seats"), ("body", "members"))
+    is_limited = place[-1] in LIMITED_FIELDS or place in (("path", "step"), ("path", "number"))
+    return fault["type"] == "less_than_equal" and is_limited
 
 
 def create_app(master: Master) -> FastAPI:
@@ -69,20 +71,21 @@ def create_app(master: Master) -> FastAPI:
     app = _App(
         title="orthofit master",
         version="1",
-        description="Stores encoded blocks and runs jobs on them, and passes sealed messages between a study's seats. "
-        "It never sees a key, a raw row or a name.",
+        description="Stores encoded blocks and runs jobs on them, and passes sealed messages between a study's seats "
+        "and between a network's members. It never sees a key, a raw row or a name.",
         lifespan=lifespan,
         docs_url=None,
         redoc_url=None,
         generate_unique_id_function=lambda route: route.name,
     )
-    access = Access(master.settings, master.mailbox)
+    access = Access(master.settings, master.mailbox, master.relay)
     app.add_middleware(Gate, access=access)
     bodies = Bodies(master)
     work = worker_routes(master, bodies)
     for routes in (work, job_routes(master, bodies), dataset_routes(master)):
         app.include_router(routes)
     app.include_router(study_routes(master.mailbox, master.parts, bodies))
+    app.include_router(network_routes(master.relay, bodies))
     app.include_router(part_routes(master, bodies))
 
     @app.get("/healthz", tags=["operations"])

@@ -56,3 +56,5 @@ class Gate:
         except Exception:
             await refuse(OrthofitError("the master failed on this request. Its log has the cause."))
             raise
+        finally:
+            self._access.note_end(scope)

@@ -1,7 +1,7 @@
-"""A step's messages as a reply. It is sent a piece at a time, so that every seat can fetch large ones at once."""
+"""A step's messages or a question's answers as a reply, sent in pieces so that many can fetch large ones at once."""
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import msgpack
@@ -11,6 +11,7 @@ from starlette.types import Receive, Scope, Send
 from orthofit.common import wire
 from orthofit.common.errors import NotFoundError
 from orthofit.common.mailbox import pack_messages
+from orthofit.server.networks.rules import Answer
 from orthofit.server.studies.rules import Envelope
 
 _WHOLE_BYTES = 2**18  # a reply this small is sent in one piece
@@ -22,7 +23,7 @@ def _opening(count: int) -> bytes:
     return wire.pack({"messages": None})[:-1] + header
 
 
-def _label(message: Envelope) -> bytes:
+def _label(message: Envelope | Answer) -> bytes:
     """What stands before a message's bytes."""
     return wire.pack({"seat": message.seat, "sealed": None})[:-1] + wire.block_header(message.size)
 
@@ -32,7 +33,7 @@ class MessagesResponse(Response):
 
     media_type = wire.MEDIA_TYPE
 
-    def __init__(self, messages: list[tuple[Envelope, Iterator[bytes]]]) -> None:
+    def __init__(self, messages: Sequence[tuple[Envelope | Answer, Iterator[bytes]]]) -> None:
         whole = sum(message.size for message, _ in messages) <= _WHOLE_BYTES
         super().__init__(pack_messages({each.seat: b"".join(pieces) for each, pieces in messages}) if whole else None)
         self._messages = [] if whole else messages
@@ -49,7 +50,7 @@ class MessagesResponse(Response):
         size = len(opening) + sum(len(_label(message)) + message.size for message, _ in self._messages)
         self.headers["content-length"] = str(size)
         await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
-        with suppress(NotFoundError):  # the study is deleted: the reply is cut short, and the next request hears why
+        with suppress(NotFoundError):  # they are deleted: the reply is cut short, and the next request hears why
             await write(opening)
             for message, pieces in self._messages:
                 await write(_label(message))

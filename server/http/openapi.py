@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from fastapi import Header, Path, Query
 
 from orthofit.common import limits, wire
+from orthofit.common.mailbox import MESSAGE_MEDIA_TYPE
 from orthofit.common.schemas import Problem
 
 from .access import roles_for
@@ -16,11 +17,15 @@ Check = Annotated[bool, Query(description="After a failed transfer: have the mas
 JobWait = Annotated[float, Query(ge=0, le=60, description="Wait up to this long for the job to end.")]
 
 BINARY = {wire.MEDIA_TYPE: {"schema": {"type": "string", "format": "binary"}}}
+SEALED = {MESSAGE_MEDIA_TYPE: {"schema": {"type": "string", "format": "binary"}}}
 REFUSALS: dict[int | str, dict[str, Any]] = {"4XX": {"model": Problem, "description": "Refused, with the cause."}}
 _TOKENS = {
     "owner": "The master's ORTHOFIT_OWNER_TOKEN.",
     "worker": "The master's ORTHOFIT_WORKER_TOKEN.",
-    "seat": "The token in an invitation. It opens one seat of one study, and a master without tokens asks for it too.",
+    "seat": "The token in an invitation. It opens one seat of one study, and a master without tokens asks for it too. "
+    "In the study of a network's question, a site's own token is its seat's, and opens only the status and the steps.",
+    "invitation": "The token in an invitation to a network. It lets one member join, once, and opens nothing else.",
+    "member": "The token that a member chose when it joined a network. A master without tokens asks for it too.",
 }
 
 

@@ -8,7 +8,7 @@ from fastapi import APIRouter, Path, Query, Request, Response
 
 from orthofit.common import limits
 from orthofit.common.errors import ForbiddenError
-from orthofit.common.mailbox import MESSAGE_MEDIA_TYPE, NewStudy, StudyStatus
+from orthofit.common.mailbox import NewStudy, StudyStatus
 from orthofit.common.states import Ending
 from orthofit.server.studies.mailbox import Mailbox
 from orthofit.server.studies.parts import StudyParts
@@ -17,7 +17,7 @@ from orthofit.server.studies.rules import Envelope
 from .access import Ticket
 from .bodies import Bodies
 from .messages import MessagesResponse
-from .openapi import BINARY, REFUSALS, Id
+from .openapi import BINARY, REFUSALS, SEALED, Id
 
 Step = Annotated[int, Path(ge=1, le=limits.MAX_STUDY_STEPS)]
 Seat = Annotated[int, Path(ge=1, le=limits.MAX_SEATS)]
@@ -29,10 +29,7 @@ Seats = Annotated[
     ),
 ]
 
-_SEALED = {MESSAGE_MEDIA_TYPE: {"schema": {"type": "string", "format": "binary"}}}
-_MESSAGE_BODY = {
-    "requestBody": {"description": "The sealed message, which the master cannot read.", "content": _SEALED}
-}
+_MESSAGE_BODY = {"requestBody": {"description": "The sealed message, which the master cannot read.", "content": SEALED}}
 _MESSAGES: dict[int | str, dict[str, Any]] = {
     200: {"content": BINARY, "description": "A map whose `messages` is a list of maps of `seat` and `sealed`."}
 }

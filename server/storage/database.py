@@ -57,8 +57,27 @@ _VERSION_4 = """
 ALTER TABLE datasets ADD COLUMN last_upload REAL;
 UPDATE datasets SET last_upload = CAST(strftime('%s', 'now') AS REAL);
 """
+_VERSION_5 = """
+CREATE TABLE networks (
+    id TEXT PRIMARY KEY, salt TEXT NOT NULL UNIQUE, created REAL NOT NULL, asked INTEGER NOT NULL, sealed_key BLOB);
+CREATE TABLE members (
+    network TEXT NOT NULL REFERENCES networks ON DELETE CASCADE, member INTEGER NOT NULL, invitation TEXT NOT NULL,
+    site INTEGER NOT NULL, analyst INTEGER NOT NULL, token_hash TEXT, keys TEXT, PRIMARY KEY (network, member));
+CREATE TABLE questions (
+    network TEXT NOT NULL REFERENCES networks ON DELETE CASCADE, number INTEGER NOT NULL, analyst INTEGER NOT NULL,
+    bytes INTEGER NOT NULL, digest TEXT NOT NULL, asked REAL NOT NULL, received INTEGER NOT NULL,
+    sealed BLOB NOT NULL, PRIMARY KEY (network, number));
+CREATE TABLE answers (
+    network TEXT NOT NULL, question INTEGER NOT NULL, site INTEGER NOT NULL,
+    bytes INTEGER NOT NULL, refusal INTEGER NOT NULL, PRIMARY KEY (network, question, site),
+    FOREIGN KEY (network, question) REFERENCES questions ON DELETE CASCADE);
+CREATE TABLE answer_pieces (
+    network TEXT NOT NULL, question INTEGER NOT NULL, site INTEGER NOT NULL,
+    piece INTEGER NOT NULL, data BLOB NOT NULL, PRIMARY KEY (network, question, site, piece),
+    FOREIGN KEY (network, question) REFERENCES questions ON DELETE CASCADE);
+"""
 # Each script makes its version from the one before. A new database is of version 0, and runs them all.
-_MIGRATIONS = _VERSION_1, _VERSION_2, _VERSION_3, _VERSION_4
+_MIGRATIONS = _VERSION_1, _VERSION_2, _VERSION_3, _VERSION_4, _VERSION_5
 FORMAT_VERSION = len(_MIGRATIONS)
 
 

@@ -77,7 +77,7 @@ class DatasetCatalog:
         return self._folder.free_bytes()
 
     def allowed_bytes(self) -> int:
-        """What --max-disk leaves beside the data sets and the studies' messages."""
+        """What --max-disk leaves beside the data sets and the messages of studies and networks."""
         most = self._settings.max_disk
         return sys.maxsize if most is None else most - self._store.bytes_reserved() - self._store.bytes_of_messages()
 

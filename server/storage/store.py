@@ -120,7 +120,9 @@ class Store:
         return int(reserved - self._value("SELECT total(bytes) FROM blocks WHERE etag IS NULL"))
 
     def bytes_of_messages(self) -> int:
-        return int(self._value("SELECT total(bytes) FROM studies"))
+        """The size of all that is sealed: studies' messages, and networks' keys, questions and answers."""
+        totals = [f"(SELECT total(bytes) FROM {table})" for table in ("studies", "questions", "answers")]
+        return int(self._value(f"SELECT {' + '.join(totals)} + (SELECT total(length(sealed_key)) FROM networks)"))
 
     def damage(self, dataset: str) -> str | None:
         """Why a block of the data set was last thrown away, if one ever was."""

@@ -2,6 +2,9 @@
 
 This gives the rules in `study` a clock and a disk. Every study is held in memory, without its messages, and changes
 there only once the disk has taken the change. So no seat reads a message that a crash could take back.
+
+A network's question has a study here too. Its messages are like any others, but the network decides when it comes and
+goes, so it is not listed, counted or expired with the owners' studies.
 """
 
 import asyncio
@@ -16,7 +19,7 @@ from dataclasses import dataclass, field
 from typing import IO
 
 from orthofit.common import limits
-from orthofit.common.errors import ConflictError, LimitError, NotFoundError
+from orthofit.common.errors import ConflictError, ForbiddenError, LimitError, NotFoundError
 from orthofit.common.mailbox import NewStudy, StudyStatus
 from orthofit.common.text import printable, utc_time
 from orthofit.server.settings import Settings
@@ -24,16 +27,22 @@ from orthofit.server.storage.datasets import DatasetCatalog
 from orthofit.server.storage.store import DamagedRecordError
 from orthofit.server.waiting import UnavailableError
 
-from .rules import Envelope, Study
+from .rules import Envelope, Study, question_of
 from .store import PIECE_BYTES, StudyStore
 
 log = logging.getLogger("orthofit.master")
 
 _REMEMBERED_DELETIONS = 10_000
+_BATCH_BYTES = 2**20  # past this, writing takes longer than the sync that sharing would save
 _START_AGAIN = "Create the study again, and send out the new invitations."
 
 
 def _unknown(id: str) -> str:
+    if question := question_of(id):
+        return (
+            f"the master has no study for question {question.number}. The question has been refused, answered or "
+            "cancelled, or its network is gone."
+        )
     return (
         f"the master has no study {printable(id[:64])}. It was deleted, or the master was restarted without --state. "
         f"A master also deletes a study some time after its end. {_START_AGAIN}"
@@ -42,6 +51,8 @@ def _unknown(id: str) -> str:
 
 def _deleted(study: Study) -> str:
     """What to say of a study that is being deleted now."""
+    if question_of(study.id):
+        return _unknown(study.id)
     when = utc_time()
     if study.state == "finished":
         rest = ", after it had finished. Each owner's `study join` still prints the result from its journal."
@@ -58,6 +69,13 @@ class _Poll:
 
 
 @dataclass(eq=False)
+class _Post:
+    message: Envelope
+    body: IO[bytes]
+    stored: bool = False
+
+
+@dataclass(eq=False)
 class Box:
     """A study from its creation to its deletion, with the polls that wait on it.
 
@@ -66,6 +84,7 @@ class Box:
 
     study: Study
     polls: set[_Poll] = field(default_factory=set)
+    posts: list[_Post] = field(default_factory=list)  # those that wait for their turn at the disk
     deleted: bool = False
     emptying: bool = False  # its data sets are being deleted, and it is next
 
@@ -107,8 +126,17 @@ class Mailbox:
 
     def _keep(self, study: Study) -> None:
         self._boxes[study.id] = Box(study)
-        self._deletions.pop(study.id, None)
-        self._token_hashes.update(study.token_hashes)
+        if not question_of(study.id):
+            self._deletions.pop(study.id, None)
+            self._token_hashes.update(study.token_hashes)
+
+    def _forget(self, study: Study) -> None:
+        del self._boxes[study.id]
+        if not question_of(study.id):
+            self._deletions[study.id] = _deleted(study)
+            if len(self._deletions) > _REMEMBERED_DELETIONS:
+                del self._deletions[next(iter(self._deletions))]
+            self._token_hashes -= Counter(study.token_hashes)
 
     def interrupt(self) -> None:
         """End every long poll, so that the server can close."""
@@ -133,10 +161,11 @@ class Mailbox:
         return token_hash in self._token_hashes
 
     def studies(self) -> list[Study]:
-        return [box.study for box in self._boxes.values() if not box.deleted]
+        """The owners' studies."""
+        return [box.study for id, box in self._boxes.items() if not box.deleted and not question_of(id)]
 
     def open_polls(self) -> int:
-        return sum(len(box.polls) for box in self._boxes.values())
+        return sum(len(box.polls) for id, box in self._boxes.items() if not question_of(id))
 
     def statuses(self, limit: int, offset: int) -> list[StudyStatus]:
         """A page of studies: the open ones first, and the newest first within each group."""
@@ -146,13 +175,16 @@ class Mailbox:
     async def create(self, request: NewStudy) -> StudyStatus:
         """Store a study. Repeating a request with the same id and seats returns the study that exists."""
         study = Study.new(request.id or secrets.token_hex(6), request.seats, time.time())
+        if question_of(study.id):
+            raise ForbiddenError(f"ids like {study.id} are kept for the questions of networks. Choose another.")
         async with self._changing:
             with suppress(NotFoundError):
                 existing = self.box(study.id).study
                 if existing.token_hashes != study.token_hashes:
                     raise ConflictError(f"study {study.id} exists already, with other seats")
                 return existing.status()
-            if len(self._boxes) + len(self._damaged) >= (limit := self._settings.max_studies):
+            count = len(self._boxes) + len(self._damaged) - len(self.question_study_ids())
+            if count >= (limit := self._settings.max_studies):
                 raise LimitError(f"the master has its limit of {limit:,} studies. Delete some.")
             await self._store.add(study)
             self._keep(study)
@@ -176,13 +208,31 @@ class Mailbox:
             except Exception:
                 box.deleted = False
                 raise
-            del self._boxes[id]
-            self._deletions[id] = _deleted(study)
-            if len(self._deletions) > _REMEMBERED_DELETIONS:
-                del self._deletions[next(iter(self._deletions))]
-            self._token_hashes -= Counter(study.token_hashes)
+            self._forget(study)
             box.end_polls()
         log.debug("study %s is deleted", id)
+
+    # The studies of networks' questions
+
+    def question_study_ids(self) -> list[str]:
+        return [id for id in (*self._boxes, *self._damaged) if question_of(id)]
+
+    def find(self, id: str) -> Study | None:
+        """None if there is no such study, or it cannot be read."""
+        return self._boxes[id].study if id in self._boxes else None
+
+    async def open_for_question(self, id: str, token_hashes: list[str]) -> None:
+        """Store a question's study, unless it exists. The caller holds its network's lock."""
+        if id not in self._boxes and id not in self._damaged:
+            study = Study.new(id, token_hashes, time.time())
+            await self._store.add(study)
+            self._keep(study)
+
+    async def discard(self, id: str) -> None:
+        """Delete a study, if it exists."""
+        if id in self._boxes or id in self._damaged:
+            with suppress(NotFoundError):
+                await self.delete(id)
 
     # Messages
 
@@ -194,27 +244,59 @@ class Mailbox:
         if study.has(step, seat):
             return
         study.check_next(step, seat)
+        self.check_room(size, "message")
+
+    def _room(self) -> tuple[int, bool]:
+        """The bytes that messages may still take, and whether it is --max-disk that bounds them."""
         # A message is written twice: to the database's log, and from there to freed pages or new ones.
         free = self._datasets.free_bytes()
         allowed = self._datasets.allowed_bytes()
         room = min(free, (free + self._store.reusable_bytes()) // 2, allowed)
+        return room, room == allowed
+
+    def check_room(self, size: int, what: str) -> None:
+        """Raise unless the disk and --max-disk have room for a message, or for something that is stored like one."""
+        room, by_max_disk = self._room()
         if size > room:
-            cause = "the master has reached its --max-disk" if room == allowed else "the master's disk is full"
+            cause = "the master has reached its --max-disk" if by_max_disk else "the master's disk is full"
             raise LimitError(
-                f"{cause}: the message needs {size:,} bytes, and there is room for {max(room, 0):,}. "
+                f"{cause}: the {what} needs {size:,} bytes, and there is room for {max(room, 0):,}. "
                 "Its operator must delete a study or a data set, or give the master more disk."
             )
 
     async def post(self, box: Box, message: Envelope, body: IO[bytes]) -> None:
         """Store a message. Posting the same one again is harmless."""
-        async with self._changing:
-            self.check_post(box, message.step, message.seat, message.size)
-            if box.study.has(message.step, message.seat):
-                return message.check_repeats(*self._store.envelopes(box.study.id, message.step, [message.seat]))
-            study = box.study.after(message, time.time())
-            await self._store.add_message(study, message, body)
-            box.study = study
-            box.announce(message)
+        box.posts.append(post := _Post(message, body))
+        try:
+            async with self._changing:
+                if post.stored:
+                    return
+                self.check_post(box, message.step, message.seat, message.size)
+                if box.study.has(message.step, message.seat):
+                    return message.check_repeats(*self._store.envelopes(box.study.id, message.step, [message.seat]))
+                study, batch = self._batch(box, post)
+                await self._store.add_messages(study, [(each.message, each.body) for each in batch])
+                box.study = study
+                for each in batch:
+                    each.stored = True
+                    box.announce(each.message)
+        finally:
+            box.posts.remove(post)
+
+    def _batch(self, box: Box, first: _Post) -> tuple[Study, list[_Post]]:
+        """This post and the waiting ones that can share its sync, with the study as they would leave it.
+
+        All seats post a step at about the same time, and would otherwise wait for one sync each. A post that does not
+        fit is left for its own turn, and hears why then. So are all, if the disk refuses the batch.
+        """
+        now, room = time.time(), min(self._room()[0], _BATCH_BYTES) if len(box.posts) > 1 else 0
+        study, batch = box.study.after(first.message, now), [first]
+        for post in box.posts:
+            if study.size - box.study.size + post.message.size <= room:
+                with suppress(ConflictError):  # it is stored or in the batch already, or is a rival of one that is
+                    study = study.after(post.message, now)
+                    batch.append(post)
+        return study, batch
 
     async def fetch(self, box: Box, step: int, seats: Sequence[int], seconds: float) -> list[Envelope]:
         """Wait until these seats have posted the step, or any seat has refused in it, and say which messages to send.

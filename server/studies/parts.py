@@ -33,7 +33,7 @@ from orthofit.server.waiting import Background
 from .assembly import Assembly
 from .mailbox import Box, Mailbox
 from .matching import also_among
-from .rules import Study
+from .rules import Study, question_of
 
 _RESERVED = re.compile(r"study-[0-9a-f]{24}-.*")
 _ASSEMBLY_POLL_SECONDS = 1.0
@@ -246,7 +246,7 @@ class StudyParts:
                 with suppress(StorageError):  # the study's deletion tries again, as does a restart
                     await self._discard(study)
 
-        if study.past_its_data:
+        if study.past_its_data and not question_of(study.id):  # a question's study never has any
             self._background.spawn(discard())
 
     async def delete_study(self, id: str, opened: Box | None) -> None:

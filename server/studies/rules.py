@@ -5,12 +5,34 @@ ending for each seat say which messages exist, and which may come next.
 """
 
 import hmac
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from orthofit.common.errors import ConflictError, InputError
 from orthofit.common.mailbox import StudyState, StudyStatus
 from orthofit.common.states import Ending
+
+_QUESTION_STUDY = re.compile(r"question-(?P<salt>[0-9a-f]{32})-(?P<number>[1-9][0-9]{0,9})")
+
+
+class QuestionName(NamedTuple):
+    """A question, by its network's random salt and its number."""
+
+    salt: str
+    number: int
+
+
+def question_study_id(salt: str, number: int) -> str:
+    """The study in which a network's sites answer a question. Only the master creates and deletes one of such an id."""
+    return f"question-{salt}-{number}"
+
+
+def question_of(study: str) -> QuestionName | None:
+    """The question that a study of this id serves. None for an owner's study."""
+    found = _QUESTION_STUDY.fullmatch(study)
+    return QuestionName(found["salt"], int(found["number"])) if found else None
 
 
 @dataclass(frozen=True)

@@ -59,19 +59,23 @@ class StudyStore:
     async def delete(self, id: str) -> None:
         await self._db.write("DELETE FROM studies WHERE id = ?", id)
 
-    async def add_message(self, study: Study, message: Envelope, body: IO[bytes]) -> None:
-        """Store a message, together with `study` as the message leaves it."""
-        key = study.id, message.step, message.seat
+    async def add_messages(self, study: Study, messages: list[tuple[Envelope, IO[bytes]]]) -> None:
+        """Store messages with their bodies in one transaction, together with `study` as they leave it."""
 
-        def add(db: sqlite3.Connection) -> None:
-            fields = message.ending, message.size, message.digest
+        def add_one(db: sqlite3.Connection, message: Envelope, body: IO[bytes]) -> None:
+            key, fields = (study.id, message.step, message.seat), (message.ending, message.size, message.digest)
             db.execute("INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?)", [*key, *fields])
+            body.seek(0)  # an earlier transaction may have read it, and failed
             for number, piece in enumerate(iter(lambda: body.read(PIECE_BYTES), b"")):
                 db.execute("INSERT INTO pieces VALUES (?, ?, ?, ?, ?)", [*key, number, piece])
             db.execute(
                 "UPDATE seats SET posted = ?, ending = ? WHERE study = ? AND seat = ?",
                 [message.step, message.ending, study.id, message.seat],
             )
+
+        def add(db: sqlite3.Connection) -> None:
+            for message, body in messages:
+                add_one(db, message, body)
             db.execute(
                 "UPDATE studies SET updated = ?, step_began = ?, bytes = ?, refused_by = ? WHERE id = ?",
                 [study.updated, study.step_began, study.size, study.refused_by, study.id],

@@ -21,10 +21,11 @@ from orthofit.common.mailbox import token_hash
 from support import rest
 from support.data import relative_error
 from support.in_process import call_command
+from support.members import Members, done
 from support.peers import CASES, peer_fit
 from support.processes import PATIENCE, Site, orthofit, until, without_progress
 from support.s3 import BUCKET
-from support.seats import Seats
+from support.seats import Seats, opened
 from support.stored_site import put_directly
 from support.studies import assert_matches, assert_result
 
@@ -128,19 +129,21 @@ def dump(state):
 
 
 @pytest.mark.processes
-def test_state_of_version_1_keeps_every_row_and_takes_studies(tmp_path):
+def test_state_of_version_1_keeps_every_row_and_takes_studies_and_networks(tmp_path):
     state = shutil.copytree(FOLDER / "v1/state", tmp_path / "state")
     old_version, old = dump(state)
     with Site(tmp_path) as site:
         Seats(site, "new", 2).post(1, 2, b"sealed")
+        done(Members(site, "net", "bs").ask(1, 1, b"question"))
         site.kill_master()
         site.start_master()
         assert Seats(site, "new").fetch(1, "2") == [(2, b"sealed")]
+        assert Members(site, "net").next(2)["sealed"] == b"question"
     version, new = dump(state)
-    assert (old_version, version) == (1, 4)
+    assert (old_version, version) == (1, 5)
     rows = {line for line in old if line.startswith("INSERT") and "'interrupted'" not in line}  # that job runs on
     assert all(any(line.startswith(row.removesuffix(");")) for line in new) for row in rows)  # some have more columns
-    sample = dump(shutil.copytree(FOLDER / "v4/state", tmp_path / "sample"))[1]
+    sample = dump(shutil.copytree(FOLDER / "v5/state", tmp_path / "sample"))[1]
     assert {line for line in new if line.startswith("CREATE")} == {line for line in sample if line.startswith("CREATE")}
 
 
@@ -198,6 +201,24 @@ def test_state_of_version_4_knows_when_its_upload_was_left(tmp_path):
     with Site(tmp_path, "--keep-uploads", "1s") as site:
         until(lambda: [each["id"] for each in site.get("/v1/datasets")] == ["data"])
         assert np.array_equal(rest.result(site, "gram"), a.T @ a)
+
+
+@pytest.mark.processes
+def test_state_of_version_5_lets_its_networks_go_on(tmp_path):
+    """Question 1 is gone, 2 is answered, 3 has a refusal that was received, and site 2 has begun the study of 4."""
+    shutil.copytree(FOLDER / "v5/state", tmp_path / "state")
+    with Site(tmp_path) as site:
+        network, half = Members(site, "running"), Members(site, "half-joined")
+        assert [half.join(member).status_code for member in (1, 2)] == [401, 204]
+        assert network.send(2, "GET", "/key").content == b"\x00\xff key"
+        assert network.answers(3, 2) == [(1, b"\x00\xff answer 1"), (2, b"\x00\xff answer 2")]
+        assert network.next(1)["sealed"] == b"\x00\xff question 3"
+        done(network.answer(1, 3))
+        study = network.next(1)["study"]
+        assert opened(network.poll(study, 1, 1, "2")) == [(2, b"\x00\xff step 1")]
+        status = network.status()
+        held = [(each["number"], each["state"], each["waiting_for"]) for each in status["questions"]]
+        assert (status["asked"], held) == (4, [(2, "answered", []), (4, "waiting", [1])])
 
 
 @pytest.mark.processes

@@ -1,9 +1,13 @@
-"""Every route with every kind of token, on a master whose study by columns has jobs that were stopped half way."""
+"""Every route with every kind of token, on a master whose study by columns has jobs that were stopped half way.
+
+Its network has one question under way, and one member who has yet to join is in a second network.
+"""
 
 import msgpack
 import pytest
 
 from support import rest
+from support.members import Members, done, invitation, member_token, new_network
 from support.parts import VALUES, Owners, whitener
 from support.processes import OWNER_TOKEN, WORKER_TOKEN, Site, until
 from support.seats import Seats, new_study, seat_token
@@ -17,7 +21,17 @@ TOKENS = {
     "worker": WORKER_TOKEN,
     "seat": seat_token("shared", 1),
     "another study's seat": seat_token("other", 1),
+    "first site": member_token("net", 1),
+    "second site": member_token("net", 2),
+    "asker": member_token("net", 3),
+    "another analyst": member_token("net", 4),
+    "used invitation": invitation("net", 1),
+    "invitation": invitation("new", 1),
+    "another member's invitation": invitation("new", 2),
+    "another network's member": member_token("new", 3),
 }
+FIRST, ASKER = {"first site"}, {"asker"}
+SITES, ANALYSTS = FIRST | {"second site"}, ASKER | {"another analyst"}
 OWNER, WORKER, SEAT, EVERYONE = {"owner"}, {"worker"}, {"seat"}, set(TOKENS)
 SHAPE = {"rows": 40, "columns": 4, "blocks": 4}
 PRODUCT = {"dataset": "{dataset}", "kind": "forward", "operand": {"shape": [4], "data": bytes(32)}}
@@ -64,11 +78,31 @@ ROUTES = [
     ("GET /v1/studies/{study}/jobs/{job}", SEAT, None),
     ("GET /v1/studies/{study}/jobs/{job}/result", SEAT, None),
     ("POST /v1/studies/{study}/jobs/{job}", SEAT, None),
+    ("POST /v1/networks", OWNER, new_network("third", "ssa")),
+    ("GET /v1/networks", OWNER, None),
+    ("GET /v1/networks/{network}", OWNER | SITES | ANALYSTS, None),
+    ("PUT /v1/networks/{network}/members/{member}", {"invitation"}, {"token": "0" * 64, "keys": "0" * 128}),
+    ("PUT /v1/networks/{network}/key", FIRST, None),
+    ("GET /v1/networks/{network}/key", SITES, None),
+    ("PUT /v1/networks/{network}/questions/{number}", ANALYSTS, None),
+    ("GET /v1/networks/{network}/questions/next", SITES, None),
+    ("GET /v1/networks/{network}/questions/{number}", SITES | ANALYSTS, None),
+    ("PUT /v1/networks/{network}/questions/{number}/answers/{member}", FIRST, None),
+    ("GET /v1/networks/{network}/questions/{number}/answers", ASKER, None),
+    ("POST /v1/networks/{network}/questions/{number}/received", ASKER, None),
+    ("DELETE /v1/networks/{network}/questions/{number}", ASKER, None),
+    ("DELETE /v1/networks/{network}", OWNER | SITES | ANALYSTS, None),
     ("DELETE /v1/jobs/{job}", OWNER, None),
     ("DELETE /v1/datasets/{dataset}", OWNER, None),
     ("DELETE /v1/studies/{study}", OWNER | SEAT, None),
 ]
-CLOCKS = {"seconds", "latency", "created", "updated", "waiting_since", "keep_uploads", "keep_studies"}
+# The routes of studies that open anything of a question's study, and to whom.
+OF_A_QUESTIONS_STUDY = {
+    "GET /v1/studies/{study}": SITES,
+    "PUT /v1/studies/{study}/steps/{step}/seats/{seat}": FIRST,
+    "GET /v1/studies/{study}/steps/{step}": SITES,
+}
+CLOCKS = {"seconds", "latency", "created", "updated", "waiting_since", "keep_uploads", "keep_studies", "asked", "seen"}
 
 
 def computed_values(reply, name=""):
@@ -91,6 +125,38 @@ def answer_one_block(site):
     site.http.delete("/v1/work", headers=headers).raise_for_status()
 
 
+def admitted_replies(site, method, url, expected, **options):
+    """By role, the replies that do not turn its token away."""
+    replies = {}
+    for role in sorted(TOKENS, key=expected.__contains__):  # a deletion must not come before the refusals
+        headers = {"x-worker-key": "a-worker-that-never-joined", "authorization": f"Bearer {TOKENS[role]}"}
+        reply = site.http.request(
+            method, url, headers=headers if TOKENS[role] else headers | {"authorization": ""}, **options
+        )
+        assert reply.status_code < 500, (url, role)
+        if reply.status_code not in (401, 403):
+            replies[role] = reply
+    return replies
+
+
+def start_networks(site):
+    """Returns the study of the question."""
+    network = Members(site, "net", "ssaa")
+    done(Members(site, "new", "ssa", join=False).join(3))
+    done(network.ask(3, 1))
+    return network.next(1)["study"]
+
+
+def test_only_its_sites_reach_a_questions_study_and_only_for_its_status_and_messages(site):
+    study = start_networks(site)
+    for route in (route for route, *_ in ROUTES if "{study}" in route):
+        method, path = route.split()
+        url = path.format(study=study, block=0, step=1, seat=1, dataset="part", job="gram")
+        expected = OF_A_QUESTIONS_STUDY.get(route, set())
+        replies = admitted_replies(site, method, url, expected, params={"seats": "1"})
+        assert {role for role, reply in replies.items() if reply.is_success} == set(replies) == expected, route
+
+
 def test_each_token_opens_its_own_routes_and_the_owners_gets_no_value_of_a_study(tmp_path):
     with Site(tmp_path, "--poll-timeout", "0.2") as site:
         described = site.get("/openapi.json")["paths"]
@@ -108,21 +174,16 @@ def test_each_token_opens_its_own_routes_and_the_owners_gets_no_value_of_a_study
         site.wait_for_round(2)
         assert computed_values(study.ask("GET", "jobs/gradient-1").json()) == ["error"]
 
+        start_networks(site)
         for route, expected, body in ROUTES:
             method, path = route.split()
             own = {"dataset": "part", "job": "gradient-1"} if "{study}" in path else {"dataset": joint, "job": gradient}
-            url = path.format(study="shared", block=0, step=1, seat=1, **own)
+            network = "new" if "/members/" in path else "net"
+            url = path.format(study="shared", block=0, step=1, seat=1, network=network, member=1, number=1, **own)
             fields = body and {name: joint if value == "{dataset}" else value for name, value in body.items()}
             options = {"content": msgpack.packb(fields)} if body is PRODUCT else {"json": fields}
-            admitted = set()
-            for role in sorted(TOKENS, key=expected.__contains__):  # a deletion must not come before the refusals
-                headers = {"x-worker-key": "a-worker-that-never-joined", "authorization": f"Bearer {TOKENS[role]}"}
-                reply = site.http.request(
-                    method, url, headers=headers if TOKENS[role] else headers | {"authorization": ""}, **options
-                )
-                assert reply.status_code < 500, (route, role)
-                if reply.status_code not in (401, 403):
-                    admitted.add(role)
-                    if role != "seat" and reply.content and "json" in reply.headers["content-type"]:
-                        assert computed_values(reply.json()) == [], (route, role)
-            assert admitted == expected, route
+            replies = admitted_replies(site, method, url, expected, **options)
+            for role, reply in replies.items():
+                if role != "seat" and reply.content and "json" in reply.headers["content-type"]:
+                    assert computed_values(reply.json()) == [], (route, role)
+            assert set(replies) == expected, route

@@ -12,7 +12,7 @@ import pytest
 
 from orthofit.client.remote.mailbox import Mailbox
 from orthofit.common.errors import ConflictError, NotFoundError
-from support.processes import OWNER_TOKEN, PATIENCE, WORKER_TOKEN, Site, until
+from support.processes import OWNER_TOKEN, PATIENCE, WORKER_TOKEN, OpenSite, Site, reply_to_head, until
 from support.seats import Seats, bearer, metric, new_study, opened, refusal, seat_token
 
 MIB = 2**20
@@ -41,14 +41,6 @@ def wait_for_polls(site, count):
 def restart(site):
     site.kill_master()
     site.start_master()
-
-
-def reply_to_head(site, path, token, length):
-    """The status that answers a PUT whose body is never sent."""
-    with socket.create_connection(("127.0.0.1", site.port), timeout=PATIENCE) as connection:
-        head = f"PUT {path} HTTP/1.1\r\nhost: x\r\nauthorization: Bearer {token}\r\ncontent-length: {length}\r\n\r\n"
-        connection.sendall(head.encode())
-        return int(connection.recv(100).split()[1])
 
 
 def test_owners_client_runs_a_study_to_its_end(shared):
@@ -160,14 +152,6 @@ def test_stopping_master_ends_polls_with_503(site, background):
     assert refusal(poll.result()) == (503, "the master is stopping")
     assert site.master.wait(PATIENCE) == 0
     assert "timeout graceful shutdown exceeded" not in site.logs()
-
-
-class OpenSite(Site):
-    """A master that runs without tokens."""
-
-    def start_master(self):
-        self.tokens = {}
-        super().start_master()
 
 
 @pytest.mark.parametrize("kind", [Site, OpenSite])

@@ -2,11 +2,12 @@
 
 import asyncio
 import io
+import sqlite3
 from contextlib import closing
 
 import pytest
 
-from orthofit.common.errors import ConflictError, LimitError
+from orthofit.common.errors import ConflictError, LimitError, StorageError
 from orthofit.common.mailbox import NewStudy
 from orthofit.server.master import Master
 from orthofit.server.settings import Settings
@@ -72,6 +73,42 @@ def test_hundred_polls_stay_asleep_until_the_last_seat_posts(master):
         assert mailbox.open_polls() == 0
 
     asyncio.run(run())
+
+
+def test_messages_that_come_at_once_share_a_transaction_and_each_is_judged_alone(tmp_path):
+    async def run(master):
+        mailbox, database, transactions = master.mailbox, master.store.database, []
+        await mailbox.create(NewStudy(**new_study("crowd", 8)))
+        box, transact = mailbox.box("crowd"), database.transact
+
+        async def failing_once(work):
+            def attempt(db):
+                work(db)
+                transactions.append(len(db.execute("SELECT seat FROM messages").fetchall()))
+                if len(transactions) == 2:
+                    raise sqlite3.OperationalError("database or disk is full")
+
+            await transact(attempt)
+
+        database.transact = failing_once
+        posts = [(seat, 100) for seat in range(1, 8)] + [(4, 100), (5, 99), (8, 401)]
+        outcomes = await asyncio.gather(
+            *(
+                mailbox.post(box, envelope(1, seat, size=size), io.BytesIO(bytes([seat]) * size))
+                for seat, size in posts
+            ),
+            return_exceptions=True,
+        )
+        errors = {index: type(outcome) for index, outcome in enumerate(outcomes) if outcome}
+        assert (errors, transactions) == ({1: StorageError, 8: ConflictError, 9: LimitError}, [1, 7, 6])
+        stored = {
+            each.seat: b"".join(mailbox.pieces(box, each)) for each in await mailbox.fetch(box, 1, range(1, 9), 0)
+        }
+        assert (stored, box.posts) == ({seat: bytes([seat]) * 100 for seat in (1, 3, 4, 5, 6, 7)}, [])
+
+    master = Master(Settings(tmp_path, max_disk=1000))
+    with closing(master.store):
+        asyncio.run(run(master))
 
 
 def test_study_past_the_limit_is_refused_until_one_is_deleted(master):

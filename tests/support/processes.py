@@ -4,6 +4,7 @@ import math
 import os
 import re
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -129,3 +130,19 @@ class Site:
         for process in self.processes:
             process.wait()
         self.http.close()
+
+
+class OpenSite(Site):
+    """A master that runs without tokens."""
+
+    def start_master(self):
+        self.tokens = {}
+        super().start_master()
+
+
+def reply_to_head(site, path, token, length):
+    """The status that answers a PUT whose body is never sent."""
+    with socket.create_connection(("127.0.0.1", site.port), timeout=PATIENCE) as connection:
+        head = f"PUT {path} HTTP/1.1\r\nhost: x\r\nauthorization: Bearer {token}\r\ncontent-length: {length}\r\n\r\n"
+        connection.sendall(head.encode())
+        return int(connection.recv(100).split()[1])

@@ -5,6 +5,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from support import rest
 from support.data import problem
+from support.members import Members, done
 from support.processes import FOREVER, OWNER_TOKEN, PATIENCE
 from support.seats import Seats
 from support.system import program
@@ -85,12 +86,54 @@ def test_page_shows_which_seats_each_study_waits_for_and_since_when(site, page, 
     expect(cells(finished)).to_have_text([finished.id, "finished", "1", "", "", "2", "2"])
     expect(cells(refused)).to_have_text([refused.id, "refused by seat 2", "1", "", "", "3", "1"])
     expect(page.locator("#no-studies")).to_be_hidden()
+    expect(page.locator("#no-workers")).to_be_hidden()
     for width in (1200, 360):
         page.set_viewport_size({"width": width, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         page.screenshot(path=tmp_path / f"studies-{width}.png", full_page=True)
     site.http.delete(pair.path)
     expect(cells(pair)).to_have_count(0)
+    assert page.problems == []
+
+
+def test_page_shows_who_is_online_and_for_whom_each_question_waits_and_asks_for_no_worker(site, page, tmp_path):
+    trial, new = Members(site, "7c1e52b0a9d4", "sssssa"), Members(site, "d40b6a83f217", "ssba", join=False)
+    for number in (1, 2, 3):
+        done(trial.ask(6, number))
+    site.kill_master()  # a restart forgets who has been seen
+    site.start_master()
+    done(new.join(2))
+    done(trial.answer(1, 1, refusal=True))
+    done(trial.answer(2, 1, refusal=True))
+    study = trial.next(1)["study"]
+    for number in (1, 2, 3):
+        done(trial.post(study, 1, number))
+    page.goto(site.url)
+    sign_in(page, OWNER_TOKEN)
+
+    def cells(table, id):
+        return page.locator(f"#{table} tr", has_text=id).locator("td")
+
+    expect(cells("networks", trial.id)).to_have_text(
+        [trial.id, "sites offline", "sites 1–3", "sites 4, 5; analyst 6", "3"]
+    )
+    expect(cells("networks", new.id)).to_have_text([new.id, "yet to join: sites 1, 3; analyst 4", "site 2", "", "0"])
+    for number, state, step, late in [
+        (1, "refused", "", ""),
+        (2, "waiting", "1", "sites 4, 5"),
+        (3, "waiting", "", "sites 4, 5"),
+    ]:
+        id = f"{number} of {trial.id}"
+        expect(cells("questions", id)).to_have_text([id, state, "member 6", step, late, re.compile(r"\d:\d\d")])
+    expect(page.locator("#no-workers")).to_be_hidden()
+    expect(page.locator("#no-studies")).to_be_visible()
+    assert page.locator("#networks").bounding_box()["y"] < page.locator("#no-jobs").bounding_box()["y"]
+    for width in (1200, 360):
+        page.set_viewport_size({"width": width, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        page.screenshot(path=tmp_path / f"networks-{width}.png", full_page=True)
+    rest.start(site, rest.upload(site, *problem()))
+    expect(page.locator("#no-workers")).to_be_visible()
     assert page.problems == []
 
 

@@ -3,6 +3,7 @@
 import { drawBlocks, drawConvergence } from "./charts.js";
 
 const REFRESH_MS = 500;
+const SHOWN_QUESTIONS = 50;
 const $ = (selector) => document.querySelector(selector);
 const needsToken = document.documentElement.dataset.needsToken === "true";
 
@@ -67,18 +68,25 @@ function showWorkers(workers) {
     worker.answers,
     worker.version ?? "",
   ]);
-  $("#no-workers").hidden = workers.some((worker) => worker.state === "prompt" || worker.state === "slow");
 }
 
-// Seats in rising order, with runs joined: "seats 1, 2, 5–9".
-function seatList(seats) {
+// A master that only passes messages needs no worker, so its page leads with the networks and studies.
+function showPurpose(workers, jobs, passesMessages) {
+  const working = workers.some((worker) => worker.state === "prompt" || worker.state === "slow");
+  const mailboxOnly = !working && !jobs.length && passesMessages;
+  $("#no-workers").hidden = working || mailboxOnly;
+  $("main").classList.toggle("mailbox-only", mailboxOnly);
+}
+
+// Numbers in rising order, with runs joined: "seats 1, 2, 5–9".
+function numberList(thing, numbers) {
   const runs = [];
-  for (const seat of seats) {
-    if (runs.at(-1)?.at(-1) === seat - 1) runs.at(-1).push(seat);
-    else runs.push([seat]);
+  for (const number of numbers) {
+    if (runs.at(-1)?.at(-1) === number - 1) runs.at(-1).push(number);
+    else runs.push([number]);
   }
   const parts = runs.flatMap((run) => (run.length > 2 ? `${run[0]}–${run.at(-1)}` : run));
-  return seats.length ? `${seats.length === 1 ? "seat" : "seats"} ${parts.join(", ")}` : "";
+  return numbers.length ? `${thing}${numbers.length === 1 ? "" : "s"} ${parts.join(", ")}` : "";
 }
 
 // A moment by the master's clock, and how long ago that is by this machine's.
@@ -94,12 +102,47 @@ function showStudies(studies) {
     study.id,
     study.refused_by ? `refused by seat ${study.refused_by}` : study.state,
     study.step,
-    seatList(study.waiting_for),
+    numberList("seat", study.waiting_for),
     study.waiting_since === null ? "" : since(study.waiting_since),
     study.seats,
     study.posted.reduce((sum, steps) => sum + steps),
   ]);
   $("#no-studies").hidden = studies.length > 0;
+}
+
+// The members that pass a test: "sites 1–3; analyst 5". One that is both counts as a site.
+function memberList(network, test) {
+  const numbers = (site) => network.members.flatMap((member, at) => (member.site === site && test(member) ? at + 1 : []));
+  return [numberList("site", numbers(true)), numberList("analyst", numbers(false))].filter(Boolean).join("; ");
+}
+
+function networkState({ members }) {
+  if (members.some((member) => !member.keys)) return "joining";
+  return members.every((member) => member.online || !member.site) ? "ready" : "sites offline";
+}
+
+function showNetworks(networks) {
+  fillTable($("#networks"), networks.map((network) => ({ ...network, state: networkState(network) })), (network) => [
+    network.id,
+    network.state === "joining" ? `yet to join: ${memberList(network, (member) => !member.keys)}` : network.state,
+    memberList(network, (member) => member.keys && member.online),
+    memberList(network, (member) => member.keys && !member.online),
+    network.asked,
+  ]);
+  const questions = networks.flatMap((network) =>
+    network.questions.map((question) => ({ ...question, id: `${question.number} of ${network.id}` })),
+  );
+  fillTable($("#questions"), questions.slice(0, SHOWN_QUESTIONS), (question) => [
+    question.id,
+    question.state,
+    `member ${question.analyst}`,
+    question.step || "",
+    numberList("site", question.waiting_for),
+    since(question.asked),
+  ]);
+  const more = questions.length - SHOWN_QUESTIONS;
+  setText($("#more-questions"), more > 0 ? `And ${count(more, "more question")}.` : "");
+  $("#no-networks").hidden = networks.length > 0;
 }
 
 function showJob(job, gone) {
@@ -124,8 +167,8 @@ function showJob(job, gone) {
 }
 
 async function refresh() {
-  const [jobs, workers, studies, master] = await Promise.all(
-    ["jobs?limit=50", "workers", "studies?limit=50", "master"].map(get),
+  const [jobs, workers, studies, networks, master] = await Promise.all(
+    ["jobs?limit=50", "workers", "studies?limit=50", "networks?limit=50", "master"].map(get),
   );
   const job = jobs.find((job) => job.id === chosen) ?? jobs.find((job) => job.kind === "gradient") ?? jobs[0];
   // While a job runs, waiting on it is the only way to see its end before `fit` deletes it.
@@ -137,6 +180,8 @@ async function refresh() {
   setText($("#version"), master.version);
   showWorkers(workers);
   showStudies(studies);
+  showNetworks(networks);
+  showPurpose(workers, jobs, studies.length + networks.length > 0);
   if (shown) showJob(shown, !found);
   return found?.state === "running";
 }

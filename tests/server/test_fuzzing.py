@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from support import rest
 from support.data import problem
+from support.members import Members, done, invitation, member_token
 from support.processes import OWNER_TOKEN, PATIENCE, WORKER_TOKEN, Site, environment
 from support.seats import Seats, opened, seat_token
 from support.strategies import messages
@@ -38,15 +39,21 @@ def target(tmp_path_factory):
         (OWNER_TOKEN, ["--exclude-tag", "work"]),
         (WORKER_TOKEN, ["--include-tag", "work"]),
         (seat_token("0", 1), ["--include-path-regex", "/studies/[^/]+/"]),
+        (member_token("0", 1), ["--include-path-regex", "/networks/[^/]+/(key|questions)"]),
+        (invitation("0", 1), ["--include-path-regex", "/networks/[^/]+/members"]),
     ],
-    ids=["owner", "worker", "seat"],
+    ids=["owner", "worker", "seat", "member", "invitation"],
 )
 def test_schemathesis_finds_no_server_error(tmp_path, token, choice):
     with Site(tmp_path, "--poll-timeout", 0.1) as site:
         rest.start(site, rest.upload(site, *problem(8, 2), id="0"), id="0")
         Seats(site, "0", 2).post(1, 2)
-        # Any other study is refused before its route is reached.
-        (tmp_path / "schemathesis.toml").write_text('[parameters]\n"path.study" = "0"\n')
+        network = Members(site, "0", "bs", join=token != invitation("0", 1))
+        if token == member_token("0", 1):
+            done(network.ask(1, 1))
+        # Any other study, network or member is refused before its route does anything.
+        fixed = '[parameters]\n"path.study" = "0"\n"path.network" = "0"\n"path.member" = 1\n'
+        (tmp_path / "schemathesis.toml").write_text(fixed)
         key = rest.register(site, "fuzzer")["x-worker-key"]
         command = [
             Path(sys.executable).with_name("schemathesis"),
@@ -71,16 +78,20 @@ def test_schemathesis_finds_no_server_error(tmp_path, token, choice):
             "coverage,fuzzing",
         ]
         command += ["--suppress-health-check", "too_slow", "--request-timeout", str(PATIENCE)]
-        done = subprocess.run(
+        run = subprocess.run(
             command,
             capture_output=True,
             text=True,
             cwd=tmp_path,
             env=environment(SCHEMATHESIS_HOOKS=str(HOOKS)),
         )
-        assert done.returncode == 0, done.stdout
-        if "--include-path-regex" in choice:
+        assert run.returncode == 0, run.stdout
+        if token == seat_token("0", 1):
             assert site.get("/v1/studies/0")["posted"][0] > 0
+        if token == member_token("0", 1):
+            assert network.send(2, "GET", "/key").content
+        if token == invitation("0", 1):
+            assert network.status()["members"][0]["keys"]
         assert "Traceback" not in site.logs()
 
 

@@ -21,6 +21,7 @@ from . import flags as f
 if TYPE_CHECKING:
     from orthofit.client.results.fit import Fit
     from orthofit.client.results.plots import Residuals
+    from orthofit.client.runtime.asking import Ask
     from orthofit.client.runtime.progress import Progress
 
 _FIRST_LINE_SECONDS, _NEXT_LINE_SECONDS = 2.0, 5.0
@@ -85,6 +86,24 @@ class PausingProgress(ExitStack):
             self._report = self.enter_context(progress_display())
             self.callback(setattr, self, "_report", None)
         self._report(phase, fraction, note)
+
+
+def at_terminal(yes: bool, progress: PausingProgress | None = None) -> "Ask":
+    """With --yes, the text is still shown."""
+
+    def ask(text: str, question: str) -> str:
+        if progress is not None:
+            progress.close()
+        if text:
+            say(text)
+        if yes:
+            return "yes"
+        if not (sys.stdin and sys.stdin.isatty()):
+            raise EOFError("There is no terminal to ask at: to go on, give --yes.")
+        print(question, end="", file=sys.stderr, flush=True)
+        return str(sys.stdin.readline())
+
+    return ask
 
 
 def check_output(output: Path | None, *inputs: str | Path, flag: str = "--output") -> None:

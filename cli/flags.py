@@ -19,6 +19,12 @@ Job = Annotated[str, typer.Argument(metavar="JOB", help="The id that `submit` pr
 
 Master = Annotated[str, flag("The master's URL.", "URL", env="MASTER")]
 Ca = Annotated[str | None, flag("Trust the master's certificate if this authority signed it.", "FILE", env="CA")]
+Home = Annotated[Path | None, flag("Your folder of keys, from `network join`.", "HOME", "--home", env="HOME")]
+Yes = Annotated[bool, flag("Go on without asking.", None, "--yes")]
+Categorical = Annotated[list[str] | None, flag("Every owner treats these columns as categories.", "A,B")]
+OwnerEffects = Annotated[
+    bool, flag("Add an effect for each owner. It shows all of them each one's means.", None, "--owner-effects")
+]
 Json = Annotated[bool, flag("Print one JSON object.", None, "--json")]
 Output = Annotated[Path | None, flag("Write the model here, for `predict`.", "MODEL")]
 Plot = Annotated[Path | None, flag("Draw the fit into this .png, .svg or .pdf file.", "FILE")]

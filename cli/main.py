@@ -16,7 +16,7 @@ from orthofit.common.errors import OrthofitError, OrthofitWarning
 from orthofit.common.process import POSIX
 from orthofit.common.version import VERSION
 
-from . import fitting, groups, research, serving, stepwise, study
+from . import ask, fitting, groups, network, research, serving, site, stepwise, study
 from .display import say
 
 _COMMANDS: Sequence[Callable[..., None]] = (
@@ -32,27 +32,31 @@ _COMMANDS: Sequence[Callable[..., None]] = (
     research.sketch,
     research.experiment,
 )
-_STUDY_COMMANDS: Sequence[Callable[..., None]] = (
-    study.create,
-    study.join,
-    study.status,
-    study.log,
-    study.delete,
-    study.rehearse,
-)
+_GROUPS: dict[str, tuple[str, Sequence[Callable[..., None]]]] = {
+    "network": (
+        "Join sites and analysts once, for as many questions as the work needs.",
+        (network.create, network.join, network.confirm, network.status, network.delete, network.rehearse),
+    ),
+    "site": ("Answer a network's questions about your table.", (site.serve, site.log, site.health)),
+    "ask": ("Put a question to a network.", (ask.columns, ask.fit, ask.list_, ask.result, ask.cancel)),
+    "study": (
+        "Fit one model with other owners, without pooling your tables.",
+        (study.create, study.join, study.status, study.log, study.delete, study.rehearse),
+    ),
+}
 
 
 def build_app(arguments: Sequence[str] = ()) -> typer.Typer:
     """Typer takes a while to read each command's flags. So if `arguments` name a command, the others are left out."""
     app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
     app.callback()(_about)
-    studies = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
-    app.add_typer(studies, name="study", help="Fit one model with other owners, without pooling your tables.")
     commands = [(app, [each.__name__], each) for each in _COMMANDS]
-    commands += [(studies, ["study", each.__name__], each) for each in _STUDY_COMMANDS]
+    for name, (about, members) in _GROUPS.items():
+        app.add_typer(group := typer.Typer(no_args_is_help=True, rich_markup_mode=None), name=name, help=about)
+        commands += [(group, [name, each.__name__.removesuffix("_")], each) for each in members]
     named = [(group, words, each) for group, words, each in commands if list(arguments[: len(words)]) == words]
-    for group, _, command in named or commands:
-        group.command()(groups.expand(command))
+    for group, words, command in named or commands:
+        group.command(words[-1])(groups.expand(command))
     return app
 
 
@@ -76,8 +80,8 @@ def _about(
 ) -> None:
     """Regression for owners who may not pool their tables, on machines that they neither trust nor wait for.
 
-    Several owners fit one model with `study`, whether they hold different rows or different columns. One owner
-    alone starts with `fit`.
+    Sites join a `network` once, and an analyst can then `ask` them for many models. Several owners fit one model with
+    `study`, whether they hold different rows or different columns. One owner alone starts with `fit`.
     """
 
 

@@ -1,7 +1,6 @@
 """`orthofit study`: several owners fit one model without pooling their tables."""
 
 import errno
-import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -15,7 +14,6 @@ from . import display, groups
 from . import flags as f
 
 if TYPE_CHECKING:
-    from orthofit.client.runtime.asking import Ask
     from orthofit.client.studies.joining import JoinOptions
 
 Invite = Annotated[Path, typer.Argument(metavar="INVITE", help="This owner's file from `study create`.")]
@@ -26,10 +24,6 @@ Split = Annotated[
     ),
 ]
 Id = Annotated[str | None, f.flag("By columns: the column that identifies a row, or several.", "A[,B]")]
-OwnerEffects = Annotated[
-    bool, f.flag("Add an effect for each owner. It shows all of them each one's means.", None, "--owner-effects")
-]
-Yes = Annotated[bool, f.flag("Go on without asking.", None, "--yes")]
 
 _RESULT_IS_KEPT = "Nothing is lost: join again to get the result from the journal."
 
@@ -60,24 +54,6 @@ class Joining:
         )
 
 
-def _at_terminal(yes: bool, progress: display.PausingProgress | None = None) -> "Ask":
-    """With --yes, the text is still shown."""
-
-    def ask(text: str, question: str) -> str:
-        if progress is not None:
-            progress.close()
-        if text:
-            display.say(text)
-        if yes:
-            return "yes"
-        if not (sys.stdin and sys.stdin.isatty()):
-            raise EOFError("There is no terminal to ask at: to go on, give --yes.")
-        print(question, end="", file=sys.stderr, flush=True)
-        return str(sys.stdin.readline())
-
-    return ask
-
-
 def create(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write an invitation for each owner.")],
     owners: Annotated[list[str], f.flag("The owners' names.", "A,B,C")],
@@ -85,8 +61,8 @@ def create(
     master: f.Master,
     split: Split = "rows",
     id: Id = None,
-    categorical: Annotated[list[str] | None, f.flag("Every owner treats these columns as categories.", "A,B")] = None,
-    owner_effects: OwnerEffects = False,
+    categorical: f.Categorical = None,
+    owner_effects: f.OwnerEffects = False,
     ca: f.Ca = None,
 ) -> None:
     """Set a study up on a master, and write the owners' invitations."""
@@ -116,7 +92,7 @@ def join(
     reading: groups.ReadingToFit,
     joining: Joining,
     report: display.Report,
-    yes: Yes = False,
+    yes: f.Yes = False,
 ) -> None:
     """Take your seat with your table, and wait for the pooled fit. Stop at any time, and run it again to go on."""
     from orthofit.client.runtime.stopwatch import Stopwatch
@@ -131,7 +107,7 @@ def join(
         participant = Participant(invite, table, reading.options(), joining.options(own), progress=progress)
     with participant:
         with display.PausingProgress() as pausing:
-            participant.seek_consent(_at_terminal(yes, pausing))
+            participant.seek_consent(display.at_terminal(yes, pausing))
             with stopwatch.phase("solve"):
                 result = participant.run(pausing, display.say)
         fit = result.to_fit(stopwatch.read())
@@ -179,7 +155,7 @@ def log(invite: Invite, ca: f.Ca = None) -> None:
             warn(f"cannot know whether this journal is the seat's latest, as the master does not say: {posted}")
 
 
-def delete(invite: Invite, yes: Yes = False, ca: f.Ca = None) -> None:
+def delete(invite: Invite, yes: f.Yes = False, ca: f.Ca = None) -> None:
     """Delete a study with its messages and data from the master, for all owners. Invitations and journals stay."""
     from contextlib import closing
 
@@ -192,7 +168,7 @@ def delete(invite: Invite, yes: Yes = False, ca: f.Ca = None) -> None:
         found = mailbox.status()
         if found.state == "open" and any(found.posted):
             refusal = "the study is under way, and has not been deleted."
-            confirm(_at_terminal(yes), "", "Delete the study, and end it for all?", refusal)
+            confirm(display.at_terminal(yes), "", "Delete the study, and end it for all?", refusal)
         mailbox.delete()
     print(f"deleted study {invitation.study} from the master")
 
@@ -206,7 +182,7 @@ def rehearse(
     owners: Annotated[list[str] | None, f.flag("The owners' names. Default: those of the files.", "A,B,C")] = None,
     split: Split = "rows",
     id: Id = None,
-    owner_effects: OwnerEffects = False,
+    owner_effects: f.OwnerEffects = False,
     master: Annotated[
         str | None, f.flag("Default: a master on this machine, with workers if they are needed.", "URL")
     ] = None,

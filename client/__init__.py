@@ -1,7 +1,7 @@
 """The data owner's side of orthofit. `__all__` here and in `sketching` is public; all else is internal.
 
-The files at this level are the entry points. Each hands its work to the pipeline in `solvers`, or to
-`studies`. Their stages live in the other folders. docs/architecture.md has the map.
+The files at this level are the entry points. Each hands its work to the pipeline in `solvers`, to
+`studies` or to `networks`. Their stages live in the other folders. docs/architecture.md has the map.
 """
 
 import importlib
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from .matrices import encode as encode
     from .matrices import lstsq as lstsq
     from .matrices import matmul as matmul
+    from .network import LocalNetwork as LocalNetwork
+    from .network import Network as Network
     from .regression import fit as fit
     from .remote.cluster import LocalCluster as LocalCluster
     from .results.fit import Fit as Fit
@@ -29,6 +31,7 @@ _HOMES = {
     **dict.fromkeys(("InputError", "OrthofitError", "OrthofitWarning"), "orthofit.common.errors"),
     **dict.fromkeys(("Solution", "encode", "lstsq", "matmul"), ".matrices"),
     **dict.fromkeys(("create_study", "join_study"), ".study"),
+    **dict.fromkeys(("LocalNetwork", "Network"), ".network"),
     "CodedRegressor": ".estimator",
     "Fit": ".results.fit",
     "LocalCluster": ".remote.cluster",

@@ -2,8 +2,9 @@
 
 FROM python:3.11.13-bookworm AS build
 WORKDIR /srv/source
-COPY requirements.txt requirements-s3.txt ./
-RUN python -m venv /srv/orthofit && /srv/orthofit/bin/pip install --no-cache-dir -r requirements.txt -r requirements-s3.txt
+COPY requirements.txt requirements-s3.txt deploy/requirements-readers.txt ./
+RUN python -m venv /srv/orthofit \
+    && /srv/orthofit/bin/pip install --no-cache-dir -r requirements.txt -r requirements-s3.txt -r requirements-readers.txt
 COPY pyproject.toml README.md ./
 COPY cli cli
 COPY client client
@@ -15,7 +16,8 @@ RUN /srv/orthofit/bin/pip install --no-cache-dir --no-deps .
 
 FROM python:3.11.13-slim-bookworm
 COPY --from=build /srv/orthofit /srv/orthofit
-RUN install -d -m 700 -o 10001 -g 10001 /srv/state
+# A new volume copies the owner and mode of its folder: the master's state, or a site's home or scratch files.
+RUN install -d -m 700 -o 10001 -g 10001 /srv/state /srv/home /srv/scratch
 ENV PATH=/srv/orthofit/bin:$PATH
 USER 10001:10001
 EXPOSE 8700

@@ -15,10 +15,20 @@ PACKAGES = ("cli", "client", "common", "experiments", "server", "worker")
 
 # Within a folder, a part may import only from the lines above its own. "*" is every part that is not named.
 LAYERS = {
-    "client": ["runtime", "inputs", "encoding", "stored remote", "results", "solvers studies", "*"],
-    "client/studies": ["protocol tables", "guards codings", "rows columns", "*"],
+    "client": ["runtime", "inputs", "encoding", "stored remote", "results", "solvers studies", "networks", "*"],
+    "client/studies": ["protocol tables", "guards codings", "rows columns", "analyses", "*"],
     "client/inputs/tables": ["names missing", "dictionary", "options table spill", "formats cells", "formulas", "*"],
-    "server": ["settings waiting methods", "scheduling", "storage", "jobs", "studies", "*", "http", "__main__"],
+    "server": [
+        "settings waiting methods",
+        "scheduling",
+        "storage",
+        "jobs",
+        "studies",
+        "networks",
+        "*",
+        "http",
+        "__main__",
+    ],
 }
 
 

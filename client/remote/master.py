@@ -12,6 +12,7 @@ from orthofit.common.blocks import Array, Kind, Layout
 from orthofit.common.checks import Probe
 from orthofit.common.errors import InputError, NotFoundError, OrthofitError
 from orthofit.common.mailbox import StudyStatus
+from orthofit.common.networks import NetworkStatus, NewNetwork
 from orthofit.common.records import ProbeRecord
 from orthofit.common.schemas import DatasetStatus, JobStatus, MasterStatus, UploadAddress, WorkerStatus
 
@@ -130,6 +131,17 @@ class MasterClient(Connection):
             self._ask(StudyStatus, "POST", "/studies", json={"id": study, "seats": token_hashes})
         except NotFoundError:
             raise OrthofitError(f"the master at {self.endpoint} is too old for studies. Upgrade it.") from None
+
+    def create_network(self, network: NewNetwork) -> None:
+        self.warn_if_exposed()
+        try:
+            self._ask(NetworkStatus, "POST", "/networks", json=network.model_dump())
+        except NotFoundError:
+            raise OrthofitError(f"the master at {self.endpoint} is too old for networks. Upgrade it.") from None
+
+    def delete_network(self, network: str) -> None:
+        """For cleaning up, so it does not wait long for a master that is away."""
+        self._delete(f"/networks/{network}", patience=3, timeout=10)
 
     def delete_study(self, study: str) -> None:
         """For cleaning up, so it does not wait long for a master that is away."""

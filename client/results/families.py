@@ -42,8 +42,12 @@ class Family:
                 + f" in {table}" * bool(table)
             )
 
+    def is_at_an_end(self, mean: float) -> bool:
+        """Whether a target with this mean has one value, which no finite η fits."""
+        return mean in (0, self.highest)
+
     def check_mean(self, mean: float, target: str) -> None:
-        if mean in (0, self.highest):
+        if self.is_at_an_end(mean):
             raise InputError(f'"{target}" is always {mean:g}, so the {self.name} fit has no finite coefficients')
 
     def mean(self, eta: Array) -> Array:
@@ -58,6 +62,11 @@ class Family:
     def moments(self, eta: Array) -> tuple[Array, Array]:
         """The mean and the variance, for little more than the cost of one."""
         raise NotImplementedError
+
+    def derivatives(self, y: Array, weights: Array, eta: Array) -> tuple[Array, Array]:
+        """Each row's slope and curvature: the first two derivatives by its η of half the weighted deviance."""
+        mean, variance = self.moments(eta)
+        return weights * (mean - y), weights * variance
 
     def deviance(self, y: Array, eta: Array) -> Array:
         raise NotImplementedError

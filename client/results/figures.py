@@ -44,3 +44,4 @@ class Figures:
     event: str | None = None
     events: int | None = None
     where: str | None = None
+    number: int | None = None

@@ -47,6 +47,7 @@ class Fit(Figures):
             were set aside.
         event, events: In a logistic fit, the target's value whose odds are modelled, and how many rows have it.
         where: The condition that chose the rows, if there was one.
+        number: In a network, the question's.
         rounds, converged: How long the search took, and whether it reached the exact answer.
         seconds: The time spent to `encode`, `upload` and `solve`, and the `total`.
         model: What `predict` needs. It can be saved.
@@ -138,6 +139,8 @@ def title_of(fit: Fit) -> str:
 
 def as_json(fit: Fit) -> dict[str, Any]:
     plain = {each.name: getattr(fit, each.name) for each in fields(fit) if each.name[0] != "_" and each.name != "model"}
+    if fit.number is None:
+        del plain["number"]
     with np.errstate(all="ignore"):
         matrix = fit.covariance if len(fit.coefficients) <= MOST_WRITTEN_COLUMNS else None
     covariance = None if matrix is None else np.where(np.isfinite(matrix), matrix, np.array(None)).tolist()

@@ -97,7 +97,8 @@ def describe_fit(totals: Totals, squares: float, centred: bool) -> Inference:
     return Inference(r_squared=1 - squares / total if total > 0 else math.nan, centred=centred)
 
 
-def _with_criteria(inference: Inference, log_likelihood: float, rows: int, rank: int) -> Inference:
+def with_criteria(inference: Inference, log_likelihood: float, rows: int, rank: int) -> Inference:
+    """Add the log-likelihood, AIC and BIC."""
     aic, bic = (cost * rank - 2 * log_likelihood for cost in (2, math.log(rows)))
     return replace(inference, log_likelihood=log_likelihood, aic=aic, bic=bic)
 
@@ -115,7 +116,7 @@ def classical_statistics(totals: Totals, squares: float, rank: int, constant: bo
     log_variance = math.log(squares / totals.rows) - 2 * math.log(totals.scale) if squares > 0 else math.nan
     log_likelihood = (totals.log_weights - totals.rows * (math.log(2 * math.pi) + log_variance + 1)) / 2
     return replace(
-        _with_criteria(description, log_likelihood, totals.rows, rank),
+        with_criteria(description, log_likelihood, totals.rows, rank),
         residual_df=residual_df,
         model_df=model_df,
         adjusted_r_squared=1 - (1 - description.r_squared) * (totals.rows - constant) / residual_df,
@@ -177,40 +178,3 @@ def _robust_f(triangle: Triangle, spread: Covariance, x: Array, ones: Array | No
         contrasts = np.linalg.qr(ones[:, None], "complete")[0][:, 1:].T
         values = contrasts @ solve_triangular(triangle.inverse, values)
     return spread.wald(contrasts, values) / len(values) if len(values) else math.nan
-
-
-@dataclass(frozen=True)
-class Maximum:
-    """The maximum of a binomial or Poisson likelihood, over `rows` rows.
-
-    With W for `whitener`, WW' is the inverse of the Hessian by the standard columns' coefficients.
-    """
-
-    x: Array
-    columns: StandardColumns
-    whitener: Array
-    rows: int
-    log_likelihood: float
-    separation: Separation | None
-
-
-def describe_likelihood(deviance: float, null_deviance: float) -> Inference:
-    """The deviances alone, which are valid for any point, penalised or unconverged."""
-    return Inference(residual_df=math.inf, deviance=deviance, null_deviance=null_deviance)
-
-
-def infer_likelihood(
-    model: ModelDescription, deviances: Inference, maximum: Maximum, sandwich: Sandwich | None
-) -> Inference:
-    columns, whitener, separation = maximum.columns, maximum.whitener, maximum.separation
-    rank = whitener.shape[1]
-    spread = sandwich.spread if sandwich else Covariance(np.eye(rank))
-    unknown = {*columns.dropped, *(separation.columns if separation else ())}
-    return replace(
-        _with_criteria(deviances, maximum.log_likelihood, maximum.rows, rank),
-        covariance=spread.with_root(columns.unshift((whitener @ spread.root).astype(EXTENDED))),
-        term_statistics=wald_by_term(model.terms, maximum.x, whitener, spread, unknown),
-        clusters=sandwich.clusters[:2] if sandwich else (),
-        separation=separation,
-        warnings=sandwich.warnings() if sandwich else (),
-    )

@@ -22,6 +22,9 @@ UNSETTLED_SEPARATION = (
     "Merge rare levels, or add --ridge"
 )
 
+# Along a separating direction the likelihood is flat, yet each Newton step moves some rows' η by about 1.
+SEPARATING_MOVE = 0.1
+
 _ROUNDING = 1e-8  # beside the terms that cancelled to leave it
 
 

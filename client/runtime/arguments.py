@@ -43,3 +43,8 @@ def require_same_labels(objects: Mapping[str, Any]) -> None:
                 f"the indexes of {first} and {name} differ, so their rows may not belong together. Align them, as in "
                 f".loc[index], or pass {name} without its index, by .to_numpy()"
             )
+
+
+def check_timeout(timeout: object) -> None:
+    if timeout is not None and not (isinstance(timeout, int | float) and timeout >= 0):
+        raise InputError(f"--timeout must be a number of seconds, 0 or more, not {timeout!r}")

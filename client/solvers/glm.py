@@ -12,17 +12,10 @@ from orthofit.client.inputs.reading import ModelDescription
 from orthofit.client.inputs.tables.clusters import renumber
 from orthofit.client.inputs.tables.table import Flags
 from orthofit.client.results.families import FAMILIES
-from orthofit.client.results.inference import (
-    NO_RESIDUAL_DF,
-    Estimate,
-    Inference,
-    Maximum,
-    Triangle,
-    describe_likelihood,
-    infer_likelihood,
-    spans_a_constant,
-)
-from orthofit.client.results.separation import PERFECT_SEPARATION, UNSETTLED_SEPARATION
+from orthofit.client.results.inference import Estimate, Inference, Triangle, spans_a_constant
+from orthofit.client.results.maximum import Maximum, SearchEnd, infer_likelihood
+from orthofit.client.results.sandwich import Sandwich
+from orthofit.client.results.separation import PERFECT_SEPARATION, SEPARATING_MOVE, UNSETTLED_SEPARATION
 from orthofit.client.runtime.progress import silent
 from orthofit.common.blocks import Array, Indices
 from orthofit.common.errors import InputError, OrthofitError, warn
@@ -57,8 +50,11 @@ class _Attempt:
 
     def curved(self, problem: Problem) -> tuple[Problem, Array]:
         """The features with the weights that make their Gram matrix the Hessian, and those weights."""
-        weights = self.observed.weights * self.observed.family.variance(self.eta)
+        weights = self.observed.derivatives(self.eta)[1]
         return problem.reweighted(weights), weights
+
+    def slopes(self) -> Array:
+        return self.observed.derivatives(self.eta)[0]
 
     def residuals(self) -> Array:
         return self.observed.y - self.observed.family.mean(self.eta)
@@ -92,8 +88,8 @@ def fit_glm(
         rounds += last.rounds
     else:
         last.stopped = UNSETTLED_SEPARATION
-    estimate = Estimate(last.x[:, None], first.dropped, rounds, not last.stopped, bool(last.stopped))
-    return estimate, _infer(pipeline, problem, model, first, last, clusters)
+    end = _end_of(problem, first, last)
+    return end.estimate(rounds), _infer(pipeline, problem, model, last, end, clusters)
 
 
 def _search(pipeline: Pipeline, problem: Problem, observed: Observations) -> _Attempt:
@@ -114,7 +110,7 @@ def _search(pipeline: Pipeline, problem: Problem, observed: Observations) -> _At
 
 def _search_without(pipeline: Pipeline, problem: Problem, observed: Observations, separated: Flags) -> _Attempt:
     weights = observed.weights * ~separated
-    if not weights.any() or float(np.average(observed.y, weights=weights)) in (0, observed.family.highest):
+    if not weights.any() or observed.family.is_at_an_end(float(np.average(observed.y, weights=weights))):
         raise InputError(PERFECT_SEPARATION)
     try:
         return _search(pipeline, problem, replace(observed, weights=weights))
@@ -146,8 +142,7 @@ def _check(pipeline: Pipeline, problem: Problem, first: _Attempt, last: _Attempt
         return None
     moves, distance = _newton_step(problem, last, last.hessian)
     movement = abs(moves[counted]).max()
-    # Along a separating direction the likelihood is flat, yet each Newton step moves some rows by about 1.
-    if (movement > 0.1 and distance < 0.1 * movement) or last.hessian.columns.dropped != last.dropped:
+    if (movement > SEPARATING_MOVE and distance < 0.1 * movement) or last.hessian.columns.dropped != last.dropped:
         last.stopped = UNSETTLED_SEPARATION
         return more_than_aside(suspects | (moves * sides > 1e-7 * movement))
     if not distance <= 1e3 * last.tol + 1e-5 * float(observed.weights.mean()) ** 0.5:
@@ -178,7 +173,7 @@ def _whitened_sums(problem: Problem, values: Array, hessian: Triangle, penalty: 
 def _newton_step(problem: Problem, attempt: _Attempt, hessian: Triangle) -> tuple[Array, float]:
     """How a Newton step on the raw rows would move each η, and its length in standard errors."""
     penalty = -problem.ridge * attempt.x[int(problem.intercept) :]
-    whitened = _whitened_sums(problem, attempt.observed.weights * attempt.residuals(), hessian, penalty)
+    whitened = _whitened_sums(problem, -attempt.slopes(), hessian, penalty)
     step = hessian.columns.unshift(hessian.whitener @ whitened)
     return problem.linear_predictor(step), float(np.linalg.norm(whitened))
 
@@ -195,7 +190,7 @@ def _null_deviance(problem: Problem, attempt: _Attempt) -> float:
 def _scores(problem: Problem, attempt: _Attempt, hessian: Triangle, rows: int) -> Scores:
     """At its maximum, the fit is least squares on the reweighted rows with these residuals."""
     curved, weights = attempt.curved(problem)
-    working = attempt.observed.weights * attempt.residuals() / np.sqrt(np.where(weights > 0, weights, np.inf))
+    working = -attempt.slopes() / np.sqrt(np.where(weights > 0, weights, np.inf))
 
     def residuals(span: slice, chunk: Chunk) -> tuple[Array, Array]:
         return curved.standardise(chunk, np.empty((len(chunk[0]), curved.width))), working[span]
@@ -203,30 +198,32 @@ def _scores(problem: Problem, attempt: _Attempt, hessian: Triangle, rows: int) -
     return Scores(curved, residuals, hessian.whitener, rows)
 
 
+def _end_of(problem: Problem, first: _Attempt, last: _Attempt) -> SearchEnd:
+    observed, separation = last.observed, None
+    rows, deviance = int(np.count_nonzero(observed.weights)), observed.deviance(last.eta)
+    if aside := int(np.count_nonzero(first.observed.weights)) - rows:
+        separation = free_directions(problem, observed.weights, first.dropped, first.sizes, aside)
+    return SearchEnd(last.x, first.dropped, rows, deviance, _null_deviance(problem, last), separation, last.stopped)
+
+
 def _infer(
     pipeline: Pipeline,
     problem: Problem,
     model: ModelDescription,
-    first: _Attempt,
     last: _Attempt,
+    end: SearchEnd,
     clusters: list[Indices],
 ) -> Inference:
-    observed, hessian, counted, separation = last.observed, last.hessian, last.observed.weights > 0, None
-    rows, deviance = int(np.count_nonzero(counted)), observed.deviance(last.eta)
-    if aside := int(np.count_nonzero(first.observed.weights)) - rows:
-        separation = free_directions(problem, observed.weights, first.dropped, first.sizes, aside)
-        clusters = [renumber(numbers, counted) for numbers in clusters]
-    plain = replace(describe_likelihood(deviance, _null_deviance(problem, last)), separation=separation)
-    if last.stopped:
-        return replace(plain, warnings=[f"the fit has not converged: {last.stopped}."])
-    if problem.ridge or hessian is None:
-        return plain
-    sandwich = None
-    if model.errors != "classical":
-        if rows <= len(hessian.inverse):
-            return replace(plain, warnings=[NO_RESIDUAL_DF])
-        if (sandwich := find_sandwich(pipeline, model, _scores(problem, last, hessian, rows), clusters)) is None:
-            return replace(plain, warnings=["standard errors are withheld: the job for the Gram matrix was stopped."])
-    log_likelihood = float(observed.weights @ observed.family.saturated(observed.y)) - deviance / 2
-    maximum = Maximum(last.x, hessian.columns, hessian.whitener, rows, log_likelihood, separation)
-    return infer_likelihood(model, plain, maximum, sandwich)
+    observed, hessian = last.observed, last.hessian
+
+    def maximum() -> Maximum:
+        assert hessian  # only a search that has failed has none
+        saturated = float(observed.weights @ observed.family.saturated(observed.y))
+        return Maximum(hessian.columns, hessian.whitener, saturated)
+
+    def sandwich() -> Sandwich | None:
+        assert hessian
+        left = [renumber(numbers, observed.weights > 0) for numbers in clusters] if end.separation else clusters
+        return find_sandwich(pipeline, model, _scores(problem, last, hessian, end.rows), left)
+
+    return infer_likelihood(model, end, maximum, sandwich)

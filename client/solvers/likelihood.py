@@ -55,6 +55,9 @@ class Observations:
         """With the offset. A row of weight zero gets 0, so that it cannot overflow."""
         return np.where(self.weights > 0, linear + self.offset, 0)
 
+    def derivatives(self, eta: Array) -> tuple[Array, Array]:
+        return self.family.derivatives(self.y, self.weights, eta)
+
     def deviance(self, eta: Array) -> float:
         with np.errstate(over="ignore"):
             return float(self.weights @ self.family.deviance(self.y, eta))

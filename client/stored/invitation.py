@@ -29,9 +29,14 @@ _OWNER = re.compile(r"\w([\w .-]{0,38}\w)?")
 
 
 def check_owners(owners: list[str]) -> list[str]:
-    """An owner's name becomes a file's name, and is printed."""
     if not 2 <= len(owners) <= limits.MAX_SEATS:
         raise ValueError(f"a study needs from 2 to {limits.MAX_SEATS} owners, not {len(owners)}")
+    check_names(owners)
+    return owners
+
+
+def check_names(owners: list[str]) -> None:
+    """An owner's name becomes a file's name, and is printed."""
     for position, owner in enumerate(owners):
         if not _OWNER.fullmatch(owner):
             raise ValueError(
@@ -40,9 +45,9 @@ def check_owners(owners: list[str]) -> list[str]:
             )
         if owner.casefold() in map(str.casefold, owners[:position]):
             raise ValueError(f'two owners are called "{owner}"')
-    return owners
 
 
+MasterUrl = Annotated[str, Field(pattern=r"^(?i:https?)://[!-~]+$", max_length=2000)]
 Names = Annotated[list[str], Field(max_length=limits.MAX_COLUMNS)]
 Strength = Annotated[float, Field(ge=0, allow_inf_nan=False)] | Literal["auto"]
 Secret = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$", repr=False)]
@@ -93,7 +98,7 @@ class Invitation(Record):
 
     format: str = "orthofit invitation"
     version: int = VERSION
-    master: Annotated[str, Field(pattern=r"^(?i:https?)://[!-~]+$", max_length=2000)]
+    master: MasterUrl
     study: Annotated[str, Field(pattern=limits.ID_PATTERN)]
     split: Literal["rows", "columns"]
     id: str | None = None  # by columns: the identifier's column, unless a seat names its own

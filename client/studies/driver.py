@@ -8,7 +8,6 @@ from typing import TypeVar
 from orthofit.client.remote.errands import ErrandError
 from orthofit.client.remote.mailbox import Mailbox
 from orthofit.client.runtime.progress import Progress
-from orthofit.client.stored.invitation import Invitation
 from orthofit.client.stored.journal import Entry, Journal
 from orthofit.common.errors import (
     ConflictError,
@@ -22,7 +21,7 @@ from orthofit.common.errors import (
 from orthofit.common.mailbox import StudyStatus
 
 from .protocol.seat import Seat
-from .wording import journal_is_behind, seat_is_taken
+from .wording import Place, journal_is_behind, seat_is_taken
 
 Result = TypeVar("Result")
 
@@ -30,7 +29,7 @@ _QUIET_SECONDS = 1.0  # a shorter wait is not worth a word
 _POLL_SECONDS = 20.0
 
 
-def posted_by(invitation: Invitation, status: StudyStatus) -> int:
+def posted_by(invitation: Place, status: StudyStatus) -> int:
     """The number of messages that the master has from the invitation's seat."""
     if status.seats != len(invitation.owners) or len(status.posted) != status.seats:
         raise InputError(f"the master's study {status.id} has another number of seats than the invitation")
@@ -39,7 +38,7 @@ def posted_by(invitation: Invitation, status: StudyStatus) -> int:
 
 class Driver:
     def __init__(
-        self, invitation: Invitation, journal: Journal, mailbox: Mailbox, timeout: float | None, progress: Progress
+        self, invitation: Place, journal: Journal, mailbox: Mailbox, timeout: float | None, progress: Progress
     ) -> None:
         self._invitation, self._journal, self._mailbox, self._progress = invitation, journal, mailbox, progress
         self._give_up_at = time.monotonic() + (math.inf if timeout is None else timeout)

@@ -11,6 +11,7 @@ from pathlib import Path
 from orthofit.client.inputs.tables import ReadOptions
 from orthofit.client.remote.errands import Errands
 from orthofit.client.remote.mailbox import Mailbox
+from orthofit.client.runtime.arguments import check_timeout
 from orthofit.client.runtime.asking import Ask, agreed_already, confirm
 from orthofit.client.runtime.progress import Progress, report_reading, silent
 from orthofit.client.stored.files import check_writable
@@ -19,6 +20,8 @@ from orthofit.client.stored.journal import Journal, SeatRecord, journal_path
 from orthofit.common.errors import InputError, OrthofitError, warn
 
 from . import consent
+from .analyses.interface import Seating, Share
+from .analyses.regression import Regression
 from .columns.choice import OwnChoice
 from .columns.outcome import JointResult
 from .columns.program import study_by_columns
@@ -28,8 +31,7 @@ from .driver import Driver, posted_by
 from .protocol.keys import Seal, new_private_key
 from .protocol.requests import Program
 from .protocol.seat import Seat
-from .rows.program import StudyResult, refuse_at_once, study_by_rows
-from .rows.site import MissingColumn, Site
+from .rows.program import StudyResult
 
 DEFAULT_MIN_CELL = 3
 
@@ -54,8 +56,7 @@ class JoinOptions:
     def __post_init__(self) -> None:
         if self.min_cell is not None and not (isinstance(self.min_cell, int) and 0 <= self.min_cell <= 10**9):
             raise InputError(f"--min-cell must be a whole number, 0 or more, not {self.min_cell!r}")
-        if self.timeout is not None and not (isinstance(self.timeout, int | float) and self.timeout >= 0):
-            raise InputError(f"--timeout must be a number of seconds, 0 or more, not {self.timeout!r}")
+        check_timeout(self.timeout)
 
 
 def open_mailbox(invitation: Invitation, ca: str | None) -> Mailbox:
@@ -108,8 +109,7 @@ class Participant(AbstractContextManager["Participant"]):
             self._min_cell = self._check_journal(options.min_cell)
             progress("reading")
             self._site = self._read(table, reading, progress)
-            if not isinstance(self._site, MissingColumn):
-                stack.enter_context(self._site)
+            stack.push(self._site)
             self._check_table()
             self._closing = stack.pop_all()
 
@@ -121,16 +121,14 @@ class Participant(AbstractContextManager["Participant"]):
         for connection in filter(None, (self.mailbox, self._errands)):
             connection.abandoned.set()
 
-    def _read(self, table: object, reading: ReadOptions, progress: Progress) -> Site | MissingColumn | ColumnSite:
+    def _read(self, table: object, reading: ReadOptions, progress: Progress) -> Share[StudyResult] | ColumnSite:
         invitation, choice, report = self.invitation, self._options.choice, partial(report_reading, progress)
         if invitation.split == "columns":
             return ColumnSite(table, invitation, choice, reading, self._min_cell, report)
         for name in (name for name, given in vars(choice).items() if given):
             raise InputError(f"--{name} is for a study by columns. In this one, by rows, the invitation has the model.")
-        try:
-            return Site(table, invitation.model, reading, self._min_cell, report, invitation.version, invitation.owner)
-        except MissingColumn as missing:
-            return missing
+        analysis = Regression(invitation.model, invitation.version, self._checks_own_rows)
+        return analysis.prepare(table, reading, Seating(invitation.owners, invitation.seat, self._min_cell), report)
 
     def _check_journal(self, min_cell: int | None) -> int:
         """Returns the seat's --min-cell."""
@@ -144,18 +142,14 @@ class Participant(AbstractContextManager["Participant"]):
             raise InputError(f"this seat joined with --min-cell {joined.min_cell}, which cannot change during a study")
         return joined.min_cell
 
-    @property
-    def _fingerprint(self) -> str:
-        return f"missing: {self._site.reason}" if isinstance(self._site, MissingColumn) else self._site.fingerprint
-
     def _check_table(self) -> None:
-        if self._journal.seat and self._journal.seat.fingerprint != self._fingerprint:
+        if self._journal.seat and self._journal.seat.fingerprint != self._site.fingerprint:
             raise InputError(
                 "the table has changed since this seat joined, or is read with other flags. Two different tables "
                 "would give a wrong fit, and could give their difference away. Join with the table as it "
                 "was, or ask for a new study."
             )
-        for note in () if isinstance(self._site, MissingColumn) else self._site.table.notes:
+        for note in self._site.table.notes if isinstance(self._site, ColumnSite) else self._site.notes:
             self._notify(note)
 
     def seek_consent(self, ask: Ask) -> None:
@@ -174,9 +168,10 @@ class Participant(AbstractContextManager["Participant"]):
         if journal.seat is None:
             driver.catch_up_master()  # if the master or the token is wrong, the owner is bound to nothing yet
             terms = invitation.terms(), invitation.seat
-            journal.begin(SeatRecord(*terms, new_private_key(), self._fingerprint, self._min_cell, time.time()))
+            journal.begin(SeatRecord(*terms, new_private_key(), self._site.fingerprint, self._min_cell, time.time()))
         assert journal.seat is not None
-        if invitation.split == "rows" and not self._checks_own_rows and not journal.steps():
+        is_earlier = invitation.split == "rows" and not invitation.guards_at_sender
+        if is_earlier and not journal.steps() and journal.kept(_CHECKS_OWN_ROWS) is None:
             journal.keep(_CHECKS_OWN_ROWS, b"")
         program = self._program(Voice(tell, self._notify, progress, self._confirm_columns))
         seal = Seal(bytes.fromhex(invitation.secret), invitation.terms())
@@ -188,7 +183,8 @@ class Participant(AbstractContextManager["Participant"]):
     @property
     def _checks_own_rows(self) -> bool:
         """False for a seat that began an earlier invitation's study under a release that had no such checks."""
-        return self.invitation.guards_at_sender or self._journal.kept(_CHECKS_OWN_ROWS) is not None
+        journal = self._journal
+        return self.invitation.guards_at_sender or not journal.steps() or journal.kept(_CHECKS_OWN_ROWS) is not None
 
     def _confirm_columns(self, brought: list[tuple[int, list[str]]], rows: int) -> None:
         refusal = (
@@ -201,10 +197,8 @@ class Participant(AbstractContextManager["Participant"]):
 
     def _program(self, voice: Voice) -> Program[Result]:
         invitation, site = self.invitation, self._site
-        if isinstance(site, Site):
-            return study_by_rows(site, invitation.owners, invitation.seat, voice.warn, self._checks_own_rows)
-        if isinstance(site, MissingColumn):
-            return refuse_at_once(site)
+        if isinstance(site, Share):
+            return site.program(voice.warn)
         self._errands = Errands(invitation.master, invitation.study, invitation.token, self._options.ca)
         self._errands.give_up_at = self.mailbox.give_up_at
         self._closing.callback(self._errands.close)

@@ -1,6 +1,7 @@
 """What an owner reads of a study under way: the log of what left, the status, and why a seat is not to be had."""
 
 from collections.abc import Iterator
+from typing import Protocol
 
 from orthofit.client.stored.invitation import Invitation
 from orthofit.client.stored.journal import Journal
@@ -9,6 +10,19 @@ from orthofit.common.mailbox import StudyStatus
 from orthofit.common.text import utc_time
 
 from .consent import code_of
+
+
+class Place(Protocol):
+    """A seat among its owners, as an invitation has it."""
+
+    @property
+    def owners(self) -> list[str]: ...
+
+    @property
+    def seat(self) -> int: ...
+
+    @property
+    def owner(self) -> str: ...
 
 
 def _messages(count: int) -> str:
@@ -53,7 +67,7 @@ def _without_journal(journal: Journal, posted: int | OrthofitError | None) -> st
     )
 
 
-def seat_is_taken(invitation: Invitation, journal: Journal, status: StudyStatus) -> str:
+def seat_is_taken(invitation: Place, journal: Journal, status: StudyStatus) -> str:
     if journal.seat:
         own = f"{journal.path} is from a join that came second, and cannot be used"
     else:
@@ -65,7 +79,7 @@ def seat_is_taken(invitation: Invitation, journal: Journal, status: StudyStatus)
     )
 
 
-def journal_is_behind(invitation: Invitation, journal: Journal, status: StudyStatus) -> str:
+def journal_is_behind(invitation: Place, journal: Journal, status: StudyStatus) -> str:
     return (
         f"the master has messages from this seat that {journal.path} lacks. It is an older copy, or a copy of it has "
         f"gone on elsewhere as {invitation.owner}. {_way_on(status, 'the latest join')}"

@@ -144,8 +144,11 @@ def test_image_serves_fits_alone_under_compose_and_with_a_store(tmp_path):
         store = host.start(store_image, store_spec)  # it takes 20 s to warm up
 
         image = build_image(tmp_path / "image")
-        state = image.folders["/srv/state"].stat()
-        assert (state.st_uid, state.st_mode & 0o777) == (10001, 0o700)  # a new volume copies these
+        for name in ("state", "home", "scratch"):
+            folder = (tmp_path / "image" / name).stat()
+            assert (folder.st_uid, folder.st_mode & 0o777) == (10001, 0o700)  # a new volume copies these
+        readers = host.start(image, Spec(["python", "-c", "import fastexcel, pyreadstat, rdata"], read_only=True))
+        assert readers.wait() == 0, readers.output
         table = pd.DataFrame(np.column_stack(problem(columns=2)), columns=["a", "b", "y"]).to_csv(index=False)
         trial = Trial(host, image, table, "y ~ a + b")
 

@@ -12,12 +12,12 @@ import pandas as pd
 from orthofit.client.inputs.reading import read_options
 from orthofit.client.inputs.tables import ModelSpec
 from orthofit.client.stored.invitation import VERSION
+from orthofit.client.studies.analyses.interface import Seating
+from orthofit.client.studies.analyses.regression import Regression
 from orthofit.client.studies.creating import study_model
 from orthofit.client.studies.protocol.keys import Seal, new_private_key
 from orthofit.client.studies.protocol.seat import Seat
 from orthofit.client.studies.rows import moments, triangle
-from orthofit.client.studies.rows.program import refuse_at_once, study_by_rows
-from orthofit.client.studies.rows.site import MissingColumn, Site
 
 from .processes import orthofit
 
@@ -93,15 +93,11 @@ def study(
     notes, programs = {owner: [] for owner in tables}, []
     with ExitStack() as stack:
         for number, (owner, table) in enumerate(tables.items(), 1):
-            try:
-                options = read_options((reading or {}).get(owner, {}))
-                site = stack.enter_context(
-                    Site(table, terms, options, min_cells[number - 1], version=version, owner=owner)
-                )
-                notes[owner] += site.table.notes
-                programs.append(study_by_rows(site, list(tables), number, notes[owner].append))
-            except MissingColumn as missing:
-                programs.append(refuse_at_once(missing))
+            seating = Seating(list(tables), number, min_cells[number - 1])
+            options = read_options((reading or {}).get(owner, {}))
+            share = stack.enter_context(Regression(terms, version).prepare(table, options, seating))
+            notes[owner] += share.notes
+            programs.append(share.program(notes[owner].append))
         programs[0] = first_seat(programs[0]) if first_seat else programs[0]
         circle = Circle(programs, list(tables)).run()
     circle.notes = notes

@@ -38,6 +38,9 @@ def open_translated(
 
     A table for predictions may lack a column of the dictionary, unless it is `needed`.
     """
+    if isinstance(source, Table):  # it has been through here before
+        yield source
+        return
     dictionary = options.dictionary or Dictionary()
     in_file = [rule.source or name for name, rule in dictionary.columns.items()]
     codes = [code for rule in dictionary.columns.values() for code in rule.recode]

@@ -19,6 +19,7 @@ MOST_LEVERAGE = 0.9
 _ROUNDING = 4e-15
 _FULL_RANK = 1e-6
 _SHIFT_SAMPLE = 255
+_MODERATE = 1e100
 
 # Each call gives the same rows again, in pieces: their numbers, and an array with a column for each of them.
 Pieces = Callable[[], Iterator[tuple[Array | Indices, Array]]]
@@ -110,7 +111,11 @@ def _scaled_gram(pieces: Pieces) -> tuple[int, Array, Array]:
             largest = np.maximum(largest, units)
             gram *= np.outer(units / largest, units / largest)
         units = largest
-        columns *= 1 / units[:, None]
-        gram = columns @ columns.T + (gram if count else 0)
+        if ((units > 1 / _MODERATE) & (units < _MODERATE)).all():  # no square leaves the range, so spare a pass
+            scaled = columns @ columns.T / np.outer(units, units)
+        else:
+            columns *= 1 / units[:, None]
+            scaled = columns @ columns.T
+        gram = scaled + (gram if count else 0)
         count += len(numbers)
     return count, gram, units

@@ -19,7 +19,7 @@ COUNT_BYTES = 8
 
 # Holds any weight times the square of any float64, without rounding.
 EXACT_BYTES = 800
-_EXACT_ONE = 2 ** (3 * 1074)
+EXACT_ONE = 2 ** (3 * 1074)
 
 # Holds values that have been scaled to about 1, with far more digits than they have.
 FIXED_BYTES = 24
@@ -51,11 +51,11 @@ def noise(count: int, width: int) -> list[int]:
 
 
 def from_exact(value: Fraction) -> int:
-    return round(value * _EXACT_ONE)
+    return round(value * EXACT_ONE)
 
 
 def to_exact(entry: int) -> Fraction:
-    return Fraction(entry, _EXACT_ONE)
+    return Fraction(entry, EXACT_ONE)
 
 
 def from_fixed(values: Array) -> list[int]:

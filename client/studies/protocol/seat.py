@@ -12,7 +12,7 @@ pad that hid two different values would give away their difference.
 The first step also carries each seat's public key. Any message may be a refusal instead, which ends the study.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -69,11 +69,23 @@ class Message:
 
 
 class Seat(Generic[Result]):
-    """Runs `program` as seat `number` of `owners`. Once it has `ended`, there is a `result` or else an `error`."""
+    """Runs `program` as seat `number` of `owners`. Once it has `ended`, there is a `result` or else an `error`.
+
+    `refusal` is then the owner who ended it, with the reason that all seats were given. For an error of this seat's own
+    that is no `Refusal`, `explain` gives that reason.
+    """
 
     def __init__(
-        self, owners: Sequence[str], number: int, seal: Seal, private_key: bytes, program: Program[Result]
+        self,
+        owners: Sequence[str],
+        number: int,
+        seal: Seal,
+        private_key: bytes,
+        program: Program[Result],
+        explain: Callable[[InputError], str] = lambda error: _NO_CAUSE,
     ) -> None:
+        self.refusal: tuple[str, str] | None = None
+        self._explain = explain
         self.owners, self.number, self.step = owners, number, 1
         self.result: Result | None = None
         self.error: InputError | None = None
@@ -123,7 +135,7 @@ class Seat(Generic[Result]):
             return self._compose()
         except InputError as error:
             self._request = error
-        reason = self._request.reason if isinstance(self._request, Refusal) else _NO_CAUSE
+        reason = self._request.reason if isinstance(self._request, Refusal) else self._explain(self._request)
         return self._message(Body(refusal=reason), f"a refusal: {reason}", "refusal")
 
     def _compose(self) -> Message:
@@ -166,6 +178,7 @@ class Seat(Generic[Result]):
             own = sender == self.number and isinstance(self._request, InputError)
             cause = self._request if own else printable(body.refusal)
             self.error = InputError(f"{self.owners[sender - 1]} ended the study: {cause}")
+            self.refusal = self.owners[sender - 1], body.refusal
             return
         self._bodies[sender] = body.model_copy(update={"padded": b""})
         self._padded_total += int.from_bytes(body.padded, "little")

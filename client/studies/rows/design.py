@@ -22,6 +22,7 @@ from orthofit.client.studies.guards.classify import classify
 from orthofit.client.studies.protocol import integers
 from orthofit.client.studies.protocol.requests import Program, Refusal, agree, secure_sum
 from orthofit.common import limits
+from orthofit.common.errors import InputError
 
 from . import earlier_guards
 from .columns import PooledHeader, unite_columns
@@ -124,6 +125,8 @@ class DesignBuilder:
 
         def warn_once(warning: str) -> None:
             nonlocal warned
+            if site.unattended:
+                raise InputError(warning)
             if not warned:
                 notify(warning)
             warned = True

@@ -24,7 +24,7 @@ from orthofit.client.studies.guards.classify import Classification, Crossing, fi
 from orthofit.client.studies.guards.clipped import count_seats, find_thin
 from orthofit.client.studies.guards.leverage import MOST_LEVERAGE, Pieces, find_standing
 from orthofit.client.studies.guards.review import Cover, Outliers, Review
-from orthofit.client.studies.protocol.requests import Program, symmetric
+from orthofit.client.studies.protocol.requests import Program
 from orthofit.common.blocks import Array, Indices
 
 from .own_check import judge
@@ -95,11 +95,11 @@ def check_clusters(names: Sequence[str], own: Callable[[], list[int]], min_cell:
         raise wording.few_clusters(names[way], min_cell)
 
 
-def may_stand_out(longest: float, half_gram: Array, width: int) -> bool:
+def may_stand_out(longest: float, gram: Array) -> bool:
     """Whether a row of this squared length could stand out among rows with this Gram matrix. Mostly none can."""
-    if not (width and np.isfinite(half_gram).all()):  # such a sum goes as noise
+    if not (len(gram) and np.isfinite(gram).all()):  # such a sum goes as noise
         return False
-    return not longest < MOST_LEVERAGE * np.linalg.eigvalsh(symmetric(half_gram, width))[0]
+    return not longest < MOST_LEVERAGE * np.linalg.eigvalsh(gram)[0]
 
 
 class Sentry:

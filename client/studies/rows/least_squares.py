@@ -91,7 +91,7 @@ def _pool_scores(
         return np.asarray(panel.weights * left / size)
 
     def leverages(panel: Panel) -> Array:
-        return np.asarray(panel.weights * np.square(panel.whitened).sum(axis=0))
+        return np.asarray(panel.weights * panel.squared_lengths)
 
     rows = WhitenedRows(problem, columns.shift, columns.expand(solution.inverse))
     scaled = yield from pool_sandwich(pooled, model, rows, residuals, leverages, (pooled.rows, len(solution.kept)))

@@ -13,7 +13,7 @@ from orthofit.client.inputs.tables.dictionary import advise_missing, rule_line
 from orthofit.client.inputs.tables.formulas.expression import Expression
 from orthofit.client.inputs.tables.formulas.terms import term_name
 from orthofit.client.inputs.tables.names import quoted
-from orthofit.client.runtime.threads import in_threads, spans
+from orthofit.client.runtime.threads import single_threaded_blas
 from orthofit.client.studies.guards.review import TOO_LARGE
 from orthofit.client.studies.protocol import integers
 from orthofit.client.studies.protocol.requests import Program, Refusal, agree, secure_sum
@@ -22,9 +22,9 @@ from orthofit.common.blocks import Array
 from . import earlier_guards
 from .design import PooledDesign
 from .owner_column import SHOWS_MEANS
+from .reduction import qr_triangle, reduce_chunk
 from .stateful import square_root
 
-_QR_BYTES = 2**19  # a panel that stays in the cache
 _FEWEST_ROWS_TO_COMPARE = 10
 
 
@@ -44,8 +44,9 @@ class OwnRows:
         return self._problem.shift if self._problem else np.zeros(self._width)
 
     @cached_property
+    @single_threaded_blas()
     def factor(self) -> Array:
-        """Some L with L'L = Z'Z. It is QR's triangle, but a small table is its own factor, in extended precision."""
+        """Some L with L'L = Z'Z. It is a triangle, but a small table is its own factor, in extended precision."""
         if (problem := self._problem) is None:
             return np.zeros((0, self._width))
         factor = np.zeros((0, self._width), problem.dtype)
@@ -54,9 +55,11 @@ class OwnRows:
             if self.two_values:
                 for column, values in enumerate([*features.T, targets[:, 0]]):
                     self.two_values.add(column, values[counted])
-            out = np.empty((self._width, len(features)), problem.dtype).T
-            rows = problem.standardise((features, targets, weights), out)[counted]
-            factor = np.vstack([factor, rows]) if problem.dtype is not np.float64 else _reduce(factor, rows)
+            if problem.dtype is np.float64:
+                factor = qr_triangle(np.vstack([factor, reduce_chunk(problem, (features, targets, weights))]))
+            else:
+                out = np.empty((self._width, len(features)), problem.dtype).T
+                factor = np.vstack([factor, problem.standardise((features, targets, weights), out)[counted]])
         if not np.isfinite(factor).all():
             raise Refusal(TOO_LARGE)
         return factor
@@ -83,18 +86,6 @@ class OwnRows:
         return moved / scales.units
 
 
-def _reduce(triangle: Array, rows: Array) -> Array:
-    """The R of a QR of the triangle on top of the rows. Panels are reduced alone first, which is faster."""
-    width = rows.shape[1]
-    panels = spans(len(rows), 8 * width, max(_QR_BYTES, 64 * width**2))
-    parts = in_threads(lambda panel: qr_triangle(rows[panel]), panels)
-    return qr_triangle(np.vstack([triangle, *parts]))
-
-
-def qr_triangle(rows: Array) -> Array:
-    return np.asarray(np.linalg.qr(np.asarray(rows, np.float64), "r"))
-
-
 @dataclass(frozen=True)
 class Scales:
     """For the column of ones, each feature and the target, over all sites. They come out the same at every seat.
@@ -116,10 +107,14 @@ class _Moments:
 
     @classmethod
     def read(cls, entries: Sequence[int]) -> "_Moments":
-        weight, *sums = map(integers.to_exact, entries)
-        means = [first / weight if weight else first for first in sums[::2]]
-        squares = [max(second - weight * mean**2, Fraction(0)) for mean, second in zip(means, sums[1::2], strict=True)]
-        return cls(weight, means, squares)
+        """It works on the whole numbers as far as it can, since every operation on so long a fraction takes a gcd."""
+        weight, *sums = entries
+        pairs = list(zip(sums[::2], sums[1::2], strict=True))
+        divisor = weight or integers.EXACT_ONE
+        means = [Fraction(first, divisor) for first, _ in pairs]
+        rests = (second * divisor - first**2 * bool(weight) for first, second in pairs)
+        squares = [Fraction(max(rest, 0), divisor * integers.EXACT_ONE) for rest in rests]
+        return cls(integers.to_exact(weight), means, squares)
 
     def mean_and_deviation(self, column: int) -> tuple[float, float]:
         return float(self.means[column]), square_root(self.squares[column] / self.weight)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthofit.client.results.separation import UNSETTLED_SEPARATION
+from orthofit.client.results.separation import SEPARATING_MOVE, UNSETTLED_SEPARATION
 from orthofit.common.blocks import Array
 from orthofit.common.records import PackedArray, Record
 
@@ -71,7 +71,7 @@ class Stepper:
         reach, last_reach = (math.sqrt(self.rows) * float(np.linalg.norm(each)) for each in (step, move.step))
         if reach <= _TOLERANCE or 0 < last_reach / 2 < reach < _ROUNDING:
             return Move(origin=point, step=step, loss=loss, last=True)
-        is_flat = not penalty.any() and reach > 0.1 and step @ sums.hessian @ step < _FLAT * length**2
+        is_flat = not penalty.any() and reach > SEPARATING_MOVE and step @ sums.hessian @ step < _FLAT * length**2
         flat = vectors[:, eigenvalues < _NEARLY_FLAT] if is_flat else None
         step = step * min(1, max(_LONGEST_FIRST_STEP, float(np.linalg.norm(point))) / length)
         return Move(origin=point, step=step, loss=loss, last=bool(failure), failure=failure, flat=flat)

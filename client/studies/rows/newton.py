@@ -18,36 +18,26 @@ import numpy as np
 from orthofit.client.inputs.problem import Problem
 from orthofit.client.inputs.reading import ModelDescription
 from orthofit.client.results.families import FAMILIES
-from orthofit.client.results.inference import NO_RESIDUAL_DF, Estimate, Maximum, describe_likelihood, infer_likelihood
 from orthofit.client.results.linear import has_a_constant
+from orthofit.client.results.maximum import Maximum, SearchEnd, infer_likelihood
 from orthofit.client.results.sandwich import NEEDS_LEVERAGE, Sandwich
 from orthofit.client.results.separation import PERFECT_SEPARATION, Separation
 from orthofit.client.studies.protocol import integers
-from orthofit.client.studies.protocol.requests import (
-    Program,
-    Refusal,
-    decide,
-    refusing,
-    secure_sum,
-    sum_scaled,
-    symmetric,
-    upper_half,
-)
+from orthofit.client.studies.protocol.requests import Program, Refusal, decide, refusing, secure_sum
 from orthofit.common.blocks import Array, Indices
 from orthofit.common.records import PackedArray, Record
 
 from .baseline import Baseline, pool_baseline
+from .descent import Descent, Objective, descend
 from .design import PooledDesign
 from .guards import may_stand_out
 from .moments import OwnRows, Scales
-from .moves import Move, Stepper, Sums
+from .moves import Stepper, Sums
 from .outcome import Outcome
 from .passes import Panel, WhitenedRows
 from .sandwich import pool_sandwich
 from .triangle import ROUGH, TOLERANCE, pool_triangle, pooled_factor, standard_columns, whitens
 
-MOST_STEPS = 60
-_MOST_STEPS_WHEN_SEPARATED = 120
 _PREDICTED = 1e-2  # the largest residual of a separated row, once its direction has become flat
 
 
@@ -82,7 +72,9 @@ def fit_by_newton(
     return (yield from search.run(lambda: has_a_constant(factor(), reduced())))
 
 
-class _Search:
+class _Search(Objective):
+    overflow = "the target is too large or too small for this model. Scale it, or add an intercept."
+
     def __init__(
         self, pooled: PooledDesign, problem: Problem, model: ModelDescription, scales: Scales, coordinates: Coordinates
     ) -> None:
@@ -98,41 +90,25 @@ class _Search:
         self._two_way = family.highest == 1 and math.isclose(scales.spreads[-1] ** 2, self._divisor, rel_tol=1e-9)
 
     def run(self, has_constant: Callable[[], bool]) -> Program[Outcome]:
+        with self._rows.kept(self._pooled.own_rows) as self._rows:
+            return (yield from self._run(has_constant))
+
+    def _run(self, has_constant: Callable[[], bool]) -> Program[Outcome]:
         baseline, guess = None, self._family.link(self._mean)
         if self._rows.offsets is not None or (self._pooled.sums_likelihood and not self._two_way):
             baseline = yield from pool_baseline(self._rows, self._family, guess, self._pooled.sentry)
             self._start = baseline.constant if self._problem.intercept else 0.0
-        move, best, first_deviance = yield from self._descend()
+        descent = yield from descend(self, self._rank)
         if self._free:
             baseline = yield from pool_baseline(self._rows, self._family, guess, self._pooled.sentry)
         sandwich = None
-        if self._model.errors != "classical" and not move.failure and self._count > self._rank - self._free:
-            sandwich = yield from self._pool_scores(move.point, best)
-        conclude = partial(self._conclude, move, best, baseline or self._plain_baseline(first_deviance), sandwich)
+        if self._model.errors != "classical" and not descent.move.failure and self._count > self._rank - self._free:
+            sandwich = yield from self._pool_scores(descent.point, descent.sums)
+        baseline = baseline or self._plain_baseline(descent.first_deviance * self._divisor)
+        conclude = partial(self._conclude, descent, baseline, sandwich)
         return (yield from decide("the result", Outcome, lambda: conclude(has_constant())))
 
-    def _descend(self) -> Program[tuple[Move, Sums, float]]:
-        """Returns the last move, the sums at its origin, and the deviance at the start."""
-        move = Move(origin=np.zeros(self._rank), step=np.zeros(self._rank), loss=math.inf)
-        first_deviance, best, steps = math.nan, None, 0
-        while not move.last:
-            point, steps = move.point, steps + 1
-            own = partial(self._own_sums, point)
-            sums = self._read((yield from sum_scaled("the deviance, gradient and Hessian at the current point", own)))
-            if steps == 1:
-                if sums is None:
-                    raise Refusal("the target is too large or too small for this model. Scale it, or add an intercept.")
-                first_deviance = sums.deviance * self._divisor
-            left = (_MOST_STEPS_WHEN_SEPARATED if self._free else MOST_STEPS) - steps
-            follows = partial(self._stepper().follows, move=move, sums=sums, steps_left=left)
-            move = yield from decide("the next point", Move, partial(self._choose, move, sums, left), follows)
-            best = sums if np.array_equal(move.origin, point) else best
-            if move.flat is not None and not move.last and (yield from self._set_aside(move.origin, move.flat)):
-                move = Move(origin=move.origin - move.flat @ (move.origin @ move.flat), step=0 * point, loss=math.inf)
-        assert best is not None
-        return move, best, first_deviance
-
-    def _set_aside(self, point: Array, flat: Array) -> Program[bool]:
+    def set_aside(self, point: Array, flat: Array) -> Program[bool]:
         """Leave out the rows that the flat directions move, unless the point does not yet predict all of them."""
 
         def counts(panel: Panel) -> Array:
@@ -158,11 +134,11 @@ class _Search:
             root = (yield from decide("the Hessian's inverse", Curvature, own, inverts)).root
 
         def leverages(panel: Panel) -> Array:
-            curvatures = panel.weights * self._family.variance(self._eta(point, panel))
+            curvatures = self._derivatives(point, panel)[1]
             return np.asarray(curvatures * np.square(root.T @ panel.whitened).sum(axis=0))
 
         def residuals(panel: Panel) -> Array:
-            return panel.weights / self._divisor * self._residuals(point, panel) * size
+            return self._derivatives(point, panel)[0] * (size / self._divisor)
 
         counts = self._count, self._rank - self._free
         scaled = yield from pool_sandwich(self._pooled, self._model, self._rows, residuals, leverages, counts)
@@ -176,32 +152,32 @@ class _Search:
     def _residuals(self, point: Array, panel: Panel) -> Array:
         return self._family.mean(self._eta(point, panel)) - panel.target
 
-    def _own_sums(self, point: Array) -> Array:
+    def _derivatives(self, point: Array, panel: Panel) -> tuple[Array, Array]:
+        return self._family.derivatives(panel.target, panel.weights, self._eta(point, panel))
+
+    def own_sums(self, point: Array) -> Sums:
         """The Hessian weighs each row by the fit, so a row may stand out in it that does not in the design."""
-        longest = [0.0]
+        longest, rank = [0.0], self._rank
         total = self._rows.sum(partial(self._newton_sums, point, longest))
-        if may_stand_out(max(longest), total[1 + self._rank :], self._rank):
+        sums = Sums(float(total[0]), total[1 : 1 + rank], total[1 + rank :].reshape(rank, rank))
+        if may_stand_out(max(longest), sums.hessian):
             pieces = partial(map, partial(self._weighted, point), self._rows)
             self._pooled.sentry.before_weighted_sum("the weights of a Newton step", pieces)
-        return total
+        return sums
 
     def _weighted(self, point: Array, panel: Panel) -> tuple[Indices, Array]:
-        return panel.positions, panel.whitened * np.sqrt(panel.weights * self._family.variance(self._eta(point, panel)))
+        return panel.positions, panel.whitened * np.sqrt(self._derivatives(point, panel)[1])
 
     def _newton_sums(self, point: Array, longest: list[float], panel: Panel) -> Array:
         """`longest` gets the largest squared length among the panel's weighted rows."""
         family, y, whitened, eta = self._family, panel.target, panel.whitened, self._eta(point, panel)
         family.check_values(y, self._model.target)
-        (mean, variance), weights = family.moments(eta), panel.weights / self._divisor
-        gradient, deviance = whitened @ (weights * (mean - y)), weights @ family.deviance(y, eta)
-        whitened *= np.sqrt(weights * variance)
-        longest.append(float(np.einsum("ij,ij->j", whitened, whitened).max(initial=0)))
-        return np.concatenate([[deviance], gradient, upper_half(whitened @ whitened.T)])
-
-    def _read(self, total: Array | None) -> Sums | None:
-        if total is None:
-            return None
-        return Sums(float(total[0]), total[1 : 1 + self._rank], symmetric(total[1 + self._rank :], self._rank))
+        weights = panel.weights / self._divisor
+        slopes, curvatures = family.derivatives(y, weights, eta)
+        gradient, deviance = whitened @ slopes, weights @ family.deviance(y, eta)
+        longest.append(float((curvatures * panel.squared_lengths).max(initial=0)))
+        weighted = whitened * np.sqrt(curvatures)
+        return np.concatenate([[deviance], gradient, (weighted @ weighted.T).ravel()])
 
     def _plain_baseline(self, first_deviance: float) -> Baseline:
         """Without an offset, two constants' deviances differ as they would if every target were at the mean."""
@@ -210,7 +186,7 @@ class _Search:
         best, bare, _ = (first_deviance + (at_mean - at_mean[-1])).tolist()
         return Baseline(constant, best, bare, 0.0 if self._two_way else math.nan)
 
-    def _stepper(self) -> Stepper:
+    def stepper(self) -> Stepper:
         slopes = self._whitener[int(self._problem.intercept) :]
         return Stepper(self._problem.ridge / self._divisor * (slopes.T @ slopes), self._count, self._free)
 
@@ -224,12 +200,11 @@ class _Search:
 
     # At the first seat
 
-    def _choose(self, move: Move, sums: Sums | None, steps_left: int) -> Move:
+    def refusal(self, sums: Sums) -> Refusal | None:
         # A deviance this small leaves no row of a two-way target on the wrong side.
         smallest = 1e-4 * self._scales.weight / self._pooled.rows / self._divisor
-        if sums and self._two_way and not self._problem.ridge and sums.deviance < smallest:
-            raise Refusal(PERFECT_SEPARATION)
-        return self._stepper().choose(move, sums, steps_left)
+        is_perfect = self._two_way and not self._problem.ridge and sums.deviance < smallest
+        return Refusal(PERFECT_SEPARATION) if is_perfect else None
 
     def _root(self, sums: Sums) -> Array:
         eigenvalues, vectors = np.linalg.eigh(sums.hessian)
@@ -244,22 +219,21 @@ class _Search:
         return Separation.from_standard(self._columns, directions, sizes, self._pooled.rows - self._count)
 
     def _conclude(
-        self, move: Move, sums: Sums, baseline: Baseline, sandwich: Callable[[], Sandwich] | None, has_constant: bool
+        self, descent: Descent, baseline: Baseline, sandwich: Callable[[], Sandwich] | None, has_constant: bool
     ) -> Outcome:
-        standard = self._whitener @ (move.origin if move.failure else move.point)
+        columns, sums, standard = self._columns, descent.sums, self._whitener @ descent.point
         standard[0] += self._start
-        x, deviance, separation = self._columns.unshift(standard), sums.deviance * self._divisor, self._separation(sums)
-        inference = describe_likelihood(deviance, baseline.deviance if has_constant else baseline.bare_deviance)
-        if move.failure:
-            inference = replace(
-                inference, separation=separation, warnings=[f"the fit has not converged: {move.failure}."]
-            )
-        elif self._model.errors != "classical" and not sandwich:
-            inference = replace(inference, separation=separation, warnings=[NO_RESIDUAL_DF])
-        elif not self._problem.ridge:
-            whitener, log_likelihood = self._whitener @ self._root(sums), baseline.saturated - deviance / 2
-            maximum = Maximum(x, self._columns, whitener, self._count, log_likelihood, separation)
-            inference = infer_likelihood(self._model, inference, maximum, sandwich() if sandwich else None)
-        return Outcome.of(
-            Estimate(x[:, None], self._columns.dropped, 0, not move.failure, bool(move.failure)), inference
+        end = SearchEnd(
+            x=columns.unshift(standard),
+            dropped=columns.dropped,
+            rows=self._count,
+            deviance=sums.deviance * self._divisor,
+            null_deviance=baseline.deviance if has_constant else baseline.bare_deviance,
+            separation=self._separation(sums),
+            failure=descent.move.failure,
         )
+
+        def maximum() -> Maximum:
+            return Maximum(columns, self._whitener @ self._root(sums), baseline.saturated)
+
+        return Outcome.of(end.estimate(0), infer_likelihood(self._model, end, maximum, sandwich or (lambda: None)))

@@ -8,7 +8,7 @@ from orthofit.client.inputs.reading import ModelDescription, describe_model, des
 from orthofit.client.results.fit import Fit, make_fit
 from orthofit.client.results.linear import FirstFit
 from orthofit.client.results.plots import Residuals, find_residuals
-from orthofit.client.studies.protocol.requests import Program, Refusal, finish, share_result
+from orthofit.client.studies.protocol.requests import Program, finish, share_result
 from orthofit.common.errors import warn
 
 from .design import DesignBuilder, PooledDesign
@@ -64,9 +64,3 @@ def study_by_rows(
     solve = fit_least_squares if description.family == "gaussian" else fit_by_newton
     outcome = yield from solve(pooled, problem, description, own, scales)
     return StudyResult(pooled, problem, description, outcome, sums=(yield from finish()))
-
-
-def refuse_at_once(refusal: Refusal) -> Program[StudyResult]:
-    """The program of a seat whose table cannot even be introduced."""
-    yield from ()
-    raise refusal

@@ -56,7 +56,7 @@ def pool_sandwich(
 
     def by_rows() -> Array:
         total = rows.sum(products)
-        if may_stand_out(max(longest), total[: len(total) - discounted], width):
+        if may_stand_out(max(longest), symmetric(total[: len(total) - discounted], width)):
             words = "the weights for robust errors"
             pooled.sentry.before_weighted_sum(words, lambda: ((panel.positions, scores(panel)[0]) for panel in rows))
         return total

@@ -17,16 +17,16 @@ from orthofit.client.inputs.tables.cells.identifiers import IdentifierParser
 from orthofit.client.inputs.tables.cells.levels import BOOLEAN, code_key, labels_by_code, level_name, ordered
 from orthofit.client.inputs.tables.cells.scan import ScanProgress, scan_table
 from orthofit.client.inputs.tables.clusters import cluster_parsers
-from orthofit.client.inputs.tables.design import check_offset, note_nameless_columns, required_kinds
-from orthofit.client.inputs.tables.dictionary import is_number, rule_line
+from orthofit.client.inputs.tables.design import check_offset, required_kinds
+from orthofit.client.inputs.tables.dictionary import is_number
 from orthofit.client.inputs.tables.formulas.expression import Expression
 from orthofit.client.inputs.tables.formulas.filters import compared_words
 from orthofit.client.inputs.tables.formulas.formula import mentioned_names
 from orthofit.client.inputs.tables.formulas.operations import Categories, as_numbers
-from orthofit.client.inputs.tables.formulas.roles import Roles, assign_roles, expected_names
+from orthofit.client.inputs.tables.formulas.roles import Roles, expected_names
 from orthofit.client.inputs.tables.formulas.terms import Factor, require_finite
 from orthofit.client.inputs.tables.learning import distinct_numbers, has_many_levels, tally_levels
-from orthofit.client.inputs.tables.names import MissingNameError, as_argument, listed, quoted
+from orthofit.client.inputs.tables.names import as_argument, listed, quoted
 from orthofit.client.inputs.tables.rows import ScannedRows, check_weights
 from orthofit.client.inputs.tables.selection import Selection, select_rows
 from orthofit.client.inputs.tables.target import refuse_other_codes, tally_target
@@ -39,21 +39,14 @@ from orthofit.client.studies.codings.survey import Survey
 from orthofit.client.studies.guards.cells import find_two_valued
 from orthofit.client.studies.guards.classify import classify
 from orthofit.client.studies.guards.filters import count_filter_cells
-from orthofit.client.studies.protocol.requests import Refusal
 from orthofit.client.studies.tables.fingerprint import take_fingerprint
-from orthofit.common import limits
-from orthofit.common.errors import InputError, LimitError
+from orthofit.common.errors import InputError
 
 from .hello import CodedHello, ColumnHello, GuardedHello, Hello
 from .own_check import Verdict, check_own_rows
-from .owner_column import OWNER, OwnedTable, mentions_owner, with_main_effect
-from .stateful import refuse_what_cannot_be_pooled
+from .roles import assign_site_roles
 
 _ALL_DIFFERENT_ROWS = 10
-
-
-class MissingColumn(Refusal):
-    """The table lacks a column of the model."""
 
 
 class Site(AbstractContextManager["Site"]):
@@ -62,7 +55,8 @@ class Site(AbstractContextManager["Site"]):
     `scan` has the rows that pass the model's filter, and `filter_cells` counts those in that filter's cells.
     `fingerprint` changes with any value that the model reads. `tallies` counts each text column's spellings, and
     `constant` has the columns with one value in all rows. `kind` classifies the model, and `verdict` is what the guards
-    make of this site's own rows. `version` is the invitation's, and `owner` this site's name in it.
+    make of this site's own rows. `version` is the invitation's, and `owner` this site's name in it. At a site
+    that is `unattended`, a row that stands out is an error, as nobody is there to accept a warning.
     """
 
     def __init__(
@@ -74,15 +68,13 @@ class Site(AbstractContextManager["Site"]):
         progress: ScanProgress | None = None,
         version: int = VERSION,
         owner: str = "",
+        unattended: bool = False,
     ) -> None:
-        self.model, self.version, self._min_cell = model, version, min_cell
+        self.model, self.version, self._min_cell, self.unattended = model, version, min_cell, unattended
         with open_translated(source, options, expected_names(model.spec())) as table:
-            adds_owner = version >= 5 and model.owner_effects and mentions_owner(model)
-            adds_owner &= not table.finder().matches(OWNER)
-            self.table = table = OwnedTable(table, owner) if adds_owner else table
-            self._names = table.finder()
-            self._own_categorical = set(map(self._names.find, options.categorical))
-            self.roles = roles = self._assign_roles(adds_owner)
+            self._own_categorical = set(map(table.finder().find, options.categorical))
+            table, roles = assign_site_roles(table, model, self._own_categorical, version, owner)
+            self.table, self.roles, self._names = table, roles, table.finder()
             scan = scan_table(table, self._kinds(), options, progress=progress, parsers=cluster_parsers(roles))
         read = list(dict.fromkeys([*roles.columns(), *(roles.where.columns if roles.where else ())]))
         self._whole = self.scan = select_rows(scan, table, [roles.own_where] if roles.own_where else [], read)
@@ -102,6 +94,8 @@ class Site(AbstractContextManager["Site"]):
         """The hello, unless the guards refuse. Even levels can hold a value, as those of C(x * (age == 50)) do."""
         if self.verdict.refusal:
             raise self.verdict.refusal
+        if self.verdict.warning and self.unattended:
+            raise InputError(self.verdict.warning)
         return self.hello
 
     def translate(self, changes: Mapping[str, Change]) -> list[str]:
@@ -117,24 +111,6 @@ class Site(AbstractContextManager["Site"]):
     def has_value(self, name: str, value: str) -> bool:
         chunks = ScannedRows(self._whole, [name]).complete_chunks(1)
         return any((as_numbers(chunk.values[name]) == float(value)).any() for chunk in chunks)
-
-    def _assign_roles(self, adds_owner: bool) -> Roles:
-        drop = tuple(name for name in self.model.drop if self._names.matches(name))
-        spec, categorical = replace(self.model.spec(), drop=drop), (*self.model.categorical, *self._own_categorical)
-        try:
-            roles = assign_roles(self.table, with_main_effect(spec) if adds_owner else spec, categorical)
-        except MissingNameError as error:
-            if self.table.where and error.wanted in mentioned_names(self.table.where):
-                raise  # the dictionary is this site's own to mend
-            advice = f"A dictionary can give a column that name, in a line like {rule_line(error.wanted, 'from', None)}"
-            if error.wanted == OWNER and not self.model.owner_effects:
-                advice = "To have it name the owners, create the study with --owner-effects"
-            raise MissingColumn(f"its table has no column {quoted(error.wanted)}.", f"({error}) {advice}.") from None
-        if len(roles.columns()) > limits.MAX_STUDY_COLUMNS + 2 + len(roles.offsets) + len(roles.clusters):
-            raise LimitError(f"the model reads over {limits.MAX_STUDY_COLUMNS:,} columns, the limit for a study")
-        refuse_what_cannot_be_pooled(roles.expressions())
-        note_nameless_columns(self.table, roles)
-        return replace(roles, owner=OWNER if adds_owner else None)
 
     def _kinds(self) -> dict[str, ColumnKind | None]:
         """A column that is compared with a word is text here, as other sites may have labels for its codes."""

@@ -1,0 +1,109 @@
+"""`orthofit ask`: an analyst's questions to a network."""
+
+import json
+import time
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from orthofit.common.errors import InputError, OrthofitError, warn
+from orthofit.common.text import printable, utc_time
+
+from . import display, groups
+from . import flags as f
+
+if TYPE_CHECKING:
+    from orthofit.client.networks.asking import Analyst
+    from orthofit.client.studies.analyses.interface import Analysis
+
+Number = Annotated[int, typer.Argument(metavar="N", help="The question's number.")]
+Label = Annotated[str | None, f.flag("A few words on the question, for your list and the sites' logs.", "TEXT")]
+
+
+@dataclass
+class Asking:
+    home: f.Home = None
+    timeout: Annotated[float | None, f.flag("Stop waiting after this long. `ask result` goes on.", "SECONDS")] = None
+    ca: f.Ca = None
+
+
+def _analyst(home: Any, ca: str | None) -> "Analyst":
+    from orthofit.client.networks.asking import Analyst
+    from orthofit.client.stored.home import find_home
+
+    return Analyst(find_home(home), ca)
+
+
+def _ask(analysis: "Analysis[Any, Any]", label: str | None, asking: Asking, report: display.Report) -> None:
+    report.check()
+    with _analyst(asking.home, asking.ca) as analyst:
+        began, number = time.monotonic(), analyst.ask(analysis, label, asking.timeout)
+        display.say(f"asked question {number}")
+        _show(analyst, number, asking.timeout and max(0, asking.timeout - (time.monotonic() - began)), report)
+
+
+def _show(analyst: "Analyst", number: int, timeout: float | None, report: display.Report) -> None:
+    from orthofit.client.results.fit import Fit
+
+    with display.PausingProgress() as progress:
+        analysis, found = analyst.result(number, timeout, progress)
+    if isinstance(found, Fit):
+        return report.finish(found)
+    if report.output or report.plot:
+        raise InputError(f"question {number} is no fit, so it has nothing for --output or --plot")
+    print(json.dumps({"number": number, **analysis.as_json(found)}) if report.as_json else analysis.as_text(found))
+
+
+def columns(asking: Asking, label: Label = None, as_json: f.Json = False) -> None:
+    """List the sites' columns, with their kinds and common levels."""
+    from orthofit.client.studies.analyses.listing import Listing
+
+    _ask(Listing(), label, asking, display.Report(as_json))
+
+
+def fit(
+    model: groups.AnyModel,
+    asking: Asking,
+    report: display.Report,
+    categorical: f.Categorical = None,
+    owner_effects: f.OwnerEffects = False,
+    label: Label = None,
+) -> None:
+    """Fit a model to the rows of all sites."""
+    from orthofit.client.studies.analyses.regression import Regression
+    from orthofit.client.studies.creating import study_model
+
+    _ask(Regression(study_model(model.spec(), f.names(categorical), owner_effects)), label, asking, report)
+
+
+def result(number: Number, asking: Asking, report: display.Report) -> None:
+    """Wait for the answer to an earlier question, or show it again."""
+    report.check()
+    with _analyst(asking.home, asking.ca) as analyst:
+        _show(analyst, number, asking.timeout, report)
+
+
+def cancel(number: Number, home: f.Home = None, ca: f.Ca = None) -> None:
+    """Withdraw a question that has not ended. What the sites have sent for it stays in their logs."""
+    with _analyst(home, ca) as analyst:
+        analyst.cancel(number)
+    print(f"cancelled question {number}")
+
+
+def list_(home: f.Home = None, ca: f.Ca = None, as_json: f.Json = False) -> None:
+    """List your questions, and how each stands."""
+    with _analyst(home, ca) as analyst:
+        try:
+            held = {each.number: each for each in analyst.client.network_at_once().questions}
+        except OrthofitError as error:
+            held = None
+            warn(f"this is how your questions stood when you last heard of them: {error}")
+        questions = analyst.questions(held)
+    if as_json:
+        print(json.dumps([vars(each) for each in questions]))
+        return
+    for each in questions:
+        state = each.detail if each.detail.startswith(each.state) else f"{each.state} {each.detail}".strip()
+        words = f"{each.label}: {each.question}" if each.label else each.question
+        print(printable(f"{each.number:>3}  {utc_time(each.asked)}  {words}"), printable(f"     {state}"), sep="\n")

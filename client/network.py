@@ -1,0 +1,135 @@
+"""The entry points for networks, in which sites join once and an analyst asks as often as the work needs."""
+
+import time
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any, Self, Unpack
+
+from orthofit.common.errors import InputError
+
+from .inputs.reading import ReadKeywords, as_names, model_spec, read_options
+from .networks.asking import Analyst
+from .networks.local import Rehearsal
+from .remote.cluster import Master
+from .results.fit import Fit
+from .results.plots import check_plot, save_plot
+from .stored.home import find_home
+from .studies.analyses.interface import Analysis
+from .studies.analyses.listing import Listing
+from .studies.analyses.regression import Regression
+from .studies.creating import study_model
+
+
+class Network:
+    """An analyst's questions to a network that it has joined. This is `orthofit ask`.
+
+    Each call waits for the sites. A refusal is an `InputError`. When a `timeout` in seconds is up, the error names the
+    question's number, with which `result` fetches the answer later. A `label` is kept with the question, for the
+    sites' logs and your own list.
+
+    Args:
+        home: The folder that was given to `orthofit network join`. Default: ORTHOFIT_HOME.
+        ca: The authority that signed the master's certificate.
+    """
+
+    def __init__(self, home: str | PathLike[str] | None = None, *, ca: str | None = None) -> None:
+        self._analyst = Analyst(find_home(home), ca)
+
+    def _ask(self, analysis: Analysis[Any, Any], label: str | None, timeout: float | None) -> Any:
+        began, number = time.monotonic(), self._analyst.ask(analysis, label, timeout)
+        return self.result(number, timeout=timeout and max(0, timeout - (time.monotonic() - began)))
+
+    def columns(self, *, label: str | None = None, timeout: float | None = None) -> dict[str, dict[str, Any]]:
+        """What can be asked: for each column its `kind`, its common `levels`, and the sites that it is `absent_at`."""
+        columns: dict[str, dict[str, Any]] = self._ask(Listing(), label, timeout)
+        return columns
+
+    def fit(
+        self,
+        target: str | None = None,
+        *,
+        features: Sequence[str] = (),
+        drop: Sequence[str] = (),
+        formula: str | None = None,
+        intercept: bool = True,
+        weights: str | None = None,
+        offset: str | None = None,
+        ridge: float | str = 0.0,
+        lasso: float | str | None = None,
+        l1_ratio: float | None = None,
+        family: str = "gaussian",
+        robust: bool = False,
+        errors: str | None = None,
+        cluster: Sequence[str] = (),
+        categorical: Sequence[str] = (),
+        where: str | None = None,
+        event: Any = None,
+        owner_effects: bool = False,
+        plot: str | PathLike[str] | None = None,
+        label: str | None = None,
+        timeout: float | None = None,
+    ) -> Fit:
+        """Fit a model to the rows of all sites. The arguments are those of `create_study`, and `plot` that of `fit`.
+
+        A site answers only a model whose terms are plain, so it refuses `weights`. The fit has the question's `number`.
+        """
+        terms = {"target": target, "features": features, "drop": drop, "formula": formula, "intercept": intercept}
+        penalty = {"ridge": ridge, "lasso": lasso, "l1_ratio": l1_ratio}
+        kinds = {"family": family, "robust": robust, "errors": errors, "cluster": cluster}
+        spec = model_spec(**terms, **penalty, **kinds, weights=weights, offset=offset, where=where, event=event)
+        if plot is not None:
+            check_plot(plot)
+        fit: Fit = self._ask(Regression(study_model(spec, as_names(categorical), owner_effects)), label, timeout)
+        if plot is not None:
+            save_plot(fit, None, plot)
+        return fit
+
+    def result(self, number: int, *, timeout: float | None = None) -> Any:
+        """What the call that asked question `number` would have returned. Once it has come, the home keeps it."""
+        return self._analyst.result(number, timeout)[1]
+
+    def close(self) -> None:
+        """Close the connection and the home's files."""
+        self._analyst.__exit__()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self.close()
+
+
+class LocalNetwork:
+    """A master and all sites on this machine, to try questions out. As a context manager it gives the `Network`.
+
+    Args:
+        tables: Each site's table by its name, as a path or a frame.
+        dictionaries: The dictionary of each site that has one, by its name.
+        master: A master's URL or a `LocalCluster`. Default: one of its own.
+        **reading: How to read all the tables, as in `fit`.
+    """
+
+    def __init__(
+        self,
+        tables: Mapping[str, Any],
+        *,
+        dictionaries: Mapping[str, Any] | None = None,
+        master: Master = None,
+        **reading: Unpack[ReadKeywords],
+    ) -> None:
+        if not isinstance(tables, Mapping):
+            raise InputError(f"tables must map each site's name to its table, and not be a {type(tables).__name__}")
+        self._tables, self._master = {str(name): table for name, table in tables.items()}, master
+        own = {str(name): {"dictionary": each} for name, each in (dictionaries or {}).items()}
+        for name in own.keys() - self._tables.keys():
+            raise InputError(f'there is a dictionary for "{name}", but no such site')
+        self._readings = {name: read_options({**reading, **own.get(name, {})}) for name in self._tables}
+
+    def __enter__(self) -> Network:
+        with Rehearsal(self._tables, self._readings, self._master) as rehearsal:
+            network = rehearsal.enter_context(Network(rehearsal.home))
+            self._running = rehearsal.pop_all()
+        return network
+
+    def __exit__(self, *details: object) -> None:
+        self._running.close()

@@ -1,0 +1,215 @@
+"""An analyst's side of a network. A question is in the home before it is sent, and its answers before they are read."""
+
+import math
+import secrets
+import time
+from contextlib import AbstractContextManager, ExitStack, closing, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+from orthofit.client.runtime.arguments import check_timeout
+from orthofit.client.runtime.progress import Progress, silent
+from orthofit.client.stored.home import Home
+from orthofit.client.stored.questions import Asked
+from orthofit.client.studies.analyses.interface import Analysis
+from orthofit.client.studies.analyses.kinds import find_analysis
+from orthofit.common import limits, wire
+from orthofit.common.errors import ConflictError, InputError, LimitError, NotFoundError, OrthofitError
+from orthofit.common.mailbox import pack_messages, unpack_messages
+from orthofit.common.networks import QuestionStatus
+from orthofit.common.text import printable
+
+from .answering import describe_question
+from .envelopes import (
+    MAX_LABEL_LENGTH,
+    NotGenuineError,
+    Question,
+    Verdict,
+    digest_of,
+    open_answers,
+    parse,
+    seal_question,
+)
+from .members import POLL_SECONDS, open_client, trusted_keyring
+
+_QUIET_SECONDS = 1.0  # a shorter wait is not worth a word
+_WORD_SECONDS = 5.0
+
+
+@dataclass(frozen=True)
+class Listed:
+    """One of an analyst's questions. `detail` says for whom it waits, or why it was refused."""
+
+    number: int
+    asked: float
+    label: str
+    question: str
+    state: str
+    detail: str
+
+
+class Analyst(AbstractContextManager["Analyst"]):
+    def __init__(self, folder: Path, ca: str | None = None) -> None:
+        home = Home(folder)
+        self._keyring = trusted_keyring(home, "analyst")
+        with ExitStack() as stack:
+            self._questions = stack.enter_context(home.questions())
+            self.client = stack.enter_context(closing(open_client(home.identity, ca)))
+            self._closing = stack.pop_all()
+        self._next: int | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self._closing.close()
+
+    def ask(self, analysis: Analysis[Any, Any], label: str | None = None, timeout: float | None = None) -> int:
+        """Send a question, and return its number."""
+        check_timeout(timeout)
+        if not isinstance(label, str | None) or len(label or "") > MAX_LABEL_LENGTH:
+            raise InputError(f"--label must be text of at most {MAX_LABEL_LENGTH} characters")
+        question = Question(id=secrets.token_hex(16), label=label or "", kind=analysis.kind, request=analysis.request())
+        try:
+            content = wire.pack(question.model_dump())
+        except UnicodeEncodeError:
+            raise InputError("the question has characters that are not valid text") from None
+        self._limit_waits(timeout)
+        self._release_answers()
+        number = self._next or self.client.network().asked + 1
+        while True:
+            asked = Asked(question.id, number, time.time(), content, seal_question(self._keyring, number, content))
+            if len(asked.sealed) > limits.MAX_QUESTION_BYTES:
+                raise LimitError(f"a question may have at most {limits.MAX_QUESTION_BYTES:,} bytes")
+            try:
+                self._send(asked)
+            except ConflictError:  # another analyst was quicker
+                if number == (number := self.client.network().asked + 1):
+                    raise
+            else:
+                self._next = number + 1
+                return number
+
+    def _limit_waits(self, timeout: float | None) -> float:
+        give_up_at = time.monotonic() + (math.inf if timeout is None else timeout)
+        self.client.give_up_at = None if timeout is None else give_up_at
+        return give_up_at
+
+    def _send(self, asked: Asked) -> Asked:
+        self._questions.save(asked)
+        try:
+            self.client.ask(asked.number, asked.sealed)
+        except (ConflictError, InputError):
+            self._questions.forget(asked)
+            raise
+        self._questions.save(asked := replace(asked, state="waiting"))
+        return asked
+
+    def _release_answers(self) -> None:
+        """Tell the master which answers are safely in the home. If it is away, a later question does."""
+        with suppress(OrthofitError):
+            for number in self._questions.unreceived():
+                self.client.confirm_receipt(number)
+                self._questions.mark_received(number)
+
+    def _find(self, number: int) -> Asked:
+        is_possible = isinstance(number, int) and 1 <= number <= limits.MAX_QUESTION_NUMBER
+        if not (asked := is_possible and self._questions.find(number)):
+            raise InputError(f"you have asked no question {number} from this home. `orthofit ask list` shows yours.")
+        return asked
+
+    def result(
+        self, number: int, timeout: float | None = None, progress: Progress = silent
+    ) -> tuple[Analysis[Any, Any], Any]:
+        """Wait for a question's result, unless the home has it. A refusal is an `InputError`."""
+        check_timeout(timeout)
+        asked, give_up_at = self._find(number), self._limit_waits(timeout)
+        if asked.state == "unsent":
+            try:
+                asked = self._send(asked)
+            except ConflictError:
+                raise InputError(f"question {number} never reached the master. Ask it again.") from None
+        if asked.state == "waiting":
+            asked = self._await(asked, give_up_at, progress)
+        if asked.answers is None:
+            raise InputError(f"question {number} has been cancelled")
+        found = self._open(asked, unpack_messages(asked.answers))
+        self._release_answers()
+        if isinstance(found, Verdict):
+            raise InputError(f"question {number} was {_describe_refusal(found)}")
+        question = parse(Question, asked.content)
+        analysis = find_analysis(question.kind, question.request)
+        return analysis, analysis.read(wire.unpack(found), number, asked.seconds)
+
+    def _open(self, asked: Asked, answers: dict[int, bytes]) -> bytes | Verdict:
+        try:
+            return open_answers(self._keyring, asked.number, asked.sealed, answers)
+        except NotGenuineError as error:
+            raise NotGenuineError(
+                f"the result of question {asked.number} is refused: {error}. Do not trust this master, unless the "
+                "sites run different releases of orthofit."
+            ) from None
+
+    def _await(self, asked: Asked, give_up_at: float, progress: Progress) -> Asked:
+        patience, number = _QUIET_SECONDS, asked.number
+        try:
+            while not (answers := self.client.answers(number, max(0, min(patience, give_up_at - time.monotonic())))):
+                awaited = self._awaited(self.client.question(number)) or "the sites"
+                if time.monotonic() >= give_up_at:
+                    raise OrthofitError(
+                        f"the time is up, and question {number} is still waiting for {awaited}. Nothing is lost: "
+                        f"`orthofit ask result {number}` fetches the answer later."
+                    )
+                progress(f"waiting for {awaited}", None, f"question {number}")
+                patience = min(max(2 * patience, _WORD_SECONDS), POLL_SECONDS)
+        except NotFoundError:
+            if (now := self._find(number)).state != "waiting":  # another process in this home has ended it
+                return now
+            raise
+        self._open(asked, answers)
+        asked = replace(asked, state="ended", answers=pack_messages(answers), seconds=max(0, time.time() - asked.asked))
+        self._questions.save(asked)
+        return asked
+
+    def _awaited(self, status: QuestionStatus) -> str:
+        sites = self._keyring.identity.sites
+        return ", ".join(name for site, name in enumerate(sites, 1) if site in status.waiting_for)
+
+    def cancel(self, number: int) -> None:
+        if (asked := self._find(number)).state == "ended":
+            raise InputError(f"question {number} has ended already. `orthofit ask result {number}` shows how.")
+        if asked.state == "unsent":  # the number may have gone to another analyst
+            held = {each.number: each.digest for each in self.client.network().questions}
+            if held.get(number) != digest_of(asked.sealed).hex():
+                return self._questions.forget(asked)
+        self.client.cancel(number)
+        self._questions.save(replace(asked, state="cancelled"))
+
+    def questions(self, held: dict[int, QuestionStatus] | None) -> list[Listed]:
+        """`held` has the questions that the master holds, or is None if it could not be asked."""
+        found = []
+        for asked in filter(None, map(self._questions.find, self._questions.numbers())):
+            question, state, detail = parse(Question, asked.content), str(asked.state), ""
+            status = (held or {}).get(asked.number)
+            if asked.answers is not None:
+                verdict = self._open(asked, unpack_messages(asked.answers))
+                state, detail = (
+                    ("refused", _describe_refusal(verdict)) if isinstance(verdict, Verdict) else ("answered", "")
+                )
+            elif status and status.digest == digest_of(asked.sealed).hex():
+                state = status.state
+                detail = (
+                    f"for {self._awaited(status)}" if state == "waiting" else f"`ask result {asked.number}` fetches it"
+                )
+            elif held is not None and state == "waiting":
+                state, detail = "lost", "the master no longer has it"
+            words = describe_question(question.model_copy(update={"label": ""}))
+            found.append(Listed(asked.number, asked.asked, question.label, words, state, detail))
+        return found
+
+
+def _describe_refusal(verdict: Verdict) -> str:
+    return printable(
+        f"refused by {verdict.refused_by}: {verdict.reason}" if verdict.refused_by else f"ended: {verdict.reason}"
+    )

@@ -269,7 +269,7 @@ def test_master_without_tokens_guards_members_routes_and_keeps_to_max_disk(tmp_p
         paths = [network.path, f"{network.path}/key", f"{network.path}/members/1", study, f"{study}/steps/1"]
         assert [site.http.get(path).status_code for path in paths] == [200, 401, 401, 403, 401]
         assert network.send(1, "GET", "/v1/jobs").status_code == 403
-        before = site.http.get(network.path, headers=nobody).json()["members"][0]["seen"]
+        before = network.status()["members"][0]["seen"]
         poll = pool.submit(network.send, 1, "GET", "/questions/next", wait=60)
         until(lambda: network.status()["members"][0]["seen"] != before)
         site.master.terminate()

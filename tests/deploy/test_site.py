@@ -85,7 +85,10 @@ def compose_spec():
 
 
 def unit_spec():
-    """The unit's command, variables and mounts. Its filters on system calls and sockets are not applied."""
+    """The unit's command, variables and mounts, without its filters on system calls and sockets.
+
+    A private /tmp would hide the installed program, which these tests keep there.
+    """
     (line,), (state,) = settings("ExecStart"), settings("StateDirectory")
     line = line.replace(INSTALLED, "orthofit").replace("${TABLE}", "/srv/data/table.csv").replace("$READING", "")
     return Spec(
@@ -94,7 +97,7 @@ def unit_spec():
         read_only=settings("ProtectSystem") == ["strict"],
         no_new_privileges=settings("NoNewPrivileges") == ["yes"],
         no_capabilities=settings("CapabilityBoundingSet") == [""],
-        volumes=(f"/var/lib/{state}", *["/tmp", "/var/tmp"] * (settings("PrivateTmp") == ["yes"])),
+        volumes=(f"/var/lib/{state}", *["/var/tmp"] * (settings("PrivateTmp") == ["yes"])),
         health=["orthofit", "site", "health"],
     )
 
@@ -128,10 +131,9 @@ def test_sites_under_compose_and_under_the_unit_answer_once_their_stewards_have_
             sites[name] = host.start(Image(image.folders | {"/srv/data": data}, image.path), waiting)
 
         everyone = {"ana": analyst, **sites}
+        joins = [("network", "join", invites[name], "--timeout", "60") for name in everyone]
         with ThreadPoolExecutor(len(everyone)) as pool:
-            (fingerprint,) = set(
-                pool.map(lambda who: succeed(everyone[who], "network", "join", invites[who]), everyone)
-            )
+            (fingerprint,) = set(pool.map(lambda member, join: succeed(member, *join), everyone.values(), joins))
         for member in everyone.values():
             succeed(member, "network", "confirm", fingerprint.strip())
 

@@ -1,4 +1,4 @@
-"""Questions to a network whose sites are running, against statsmodels on the pooled frame and against one-off studies."""
+"""Questions to a network whose sites are running, against statsmodels on the pooled frame and one-off studies."""
 
 import subprocess
 import tempfile

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from os import PathLike
 from typing import Any, Self, Unpack
 
@@ -126,9 +127,10 @@ class LocalNetwork:
         self._readings = {name: read_options({**reading, **own.get(name, {})}) for name in self._tables}
 
     def __enter__(self) -> Network:
-        with Rehearsal(self._tables, self._readings, self._master) as rehearsal:
-            network = rehearsal.enter_context(Network(rehearsal.home))
-            self._running = rehearsal.pop_all()
+        with ExitStack() as stack:
+            rehearsal = stack.enter_context(Rehearsal(self._tables, self._readings, self._master))
+            network = stack.enter_context(Network(rehearsal.home))
+            self._running = stack.pop_all()
         return network
 
     def __exit__(self, *details: object) -> None:

@@ -19,6 +19,6 @@ MAX_STUDY_STEPS = 256
 MAX_MESSAGE_BYTES = 2**25
 
 MAX_ANALYSTS = 50  # in a network, which has at most MAX_SEATS sites
-MAX_WAITING_QUESTIONS = 100  # that the master holds for one network
+MAX_WAITING_QUESTIONS = 100  # that the master keeps for one network
 MAX_QUESTION_BYTES = 2**18
-MAX_QUESTION_NUMBER = 2**31 - 1
+MAX_QUESTION_NUMBER = 2**31 - 1  # and the most attempts at one

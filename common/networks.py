@@ -2,6 +2,7 @@
 
 The master knows a member by its number and by a hash of its token. Members are numbered from 1, the sites first.
 Questions are numbered from 1 too. The sites answer each in a study of its own, whose seats are their numbers.
+If a steward must decide first, every site pauses the question. Once none holds it, it gets another attempt.
 """
 
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from . import limits, wire
 from .schemas import OwnId
 
-QuestionState = Literal["waiting", "answered", "refused"]
+QuestionState = Literal["waiting", "held", "answered", "refused"]
 TokenHash = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 PublicKeys = Annotated[str, Field(pattern=r"^[0-9a-f]{128}$", description="An Ed25519 and an X25519 key, in hex.")]
 
@@ -52,11 +53,14 @@ class MemberStatus(BaseModel):
 class QuestionStatus(BaseModel):
     number: int
     analyst: int = Field(description="The member that asked.")
-    state: QuestionState = Field(description="`answered` once every site has answered, and `refused` once one refuses.")
+    state: QuestionState = Field(
+        description="`held` while a steward must decide, `answered` once every site has answered, and `refused` once "
+        "one refuses."
+    )
     digest: str = Field(description="The SHA-256 of the sealed question, in hex.")
     asked: float = Field(description="In seconds since 1970.")
     step: int = Field(description="The step that the question's study has reached, or 0 if it has none.")
-    waiting_for: list[int] = Field(description="The sites that hold it up. Empty unless it is waiting.")
+    waiting_for: list[int] = Field(description="The sites that it waits for, or by which it is held.")
 
 
 class NetworkStatus(BaseModel):
@@ -64,17 +68,20 @@ class NetworkStatus(BaseModel):
     created: float = Field(description="In seconds since 1970.")
     members: list[MemberStatus]
     asked: int = Field(description="The number of the latest question.")
-    questions: list[QuestionStatus] = Field(description="Those that the master still holds, in order.")
+    questions: list[QuestionStatus] = Field(
+        description="Those that the master still keeps, in the order of their turns."
+    )
 
 
 @dataclass(frozen=True)
 class Delivery:
-    """A question for a site. `study` has its messages, and is gone once a refusal has ended the question."""
+    """A question for a site. `study` has this attempt's messages, and is empty once a refusal has ended it."""
 
     number: int
     analyst: int
     study: str
     sealed: bytes
+    attempt: int = 1
 
 
 def pack_delivery(delivery: Delivery | None) -> bytes:
@@ -86,5 +93,5 @@ def unpack_delivery(body: bytes) -> Delivery | None:
     if message.get("question") is None:
         return None
     found = wire.field(message, "question", dict)
-    kinds = {"number": int, "analyst": int, "study": str, "sealed": bytes}
+    kinds = {"number": int, "analyst": int, "study": str, "sealed": bytes, "attempt": int}
     return Delivery(**{name: wire.field(found, name, kind) for name, kind in kinds.items()})

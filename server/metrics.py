@@ -84,12 +84,12 @@ class Metrics(Collector):
         yield GaugeMetricFamily("orthofit_members", "Members of networks, joined or not.", len(online))
         yield GaugeMetricFamily("orthofit_members_online", "Members with an open or a recent request.", sum(online))
         states = Counter(live.network.state(each) for live in networks for each in live.network.questions.values())
-        by_state = GaugeMetricFamily("orthofit_questions", "Questions held.", labels=["state"])
+        by_state = GaugeMetricFamily("orthofit_questions", "Questions kept.", labels=["state"])
         for state in get_args(QuestionState):
             by_state.add_metric([state], states[state])
         yield by_state
         meaning = "Bytes of networks' keys, questions and answers, and of their studies' messages."
-        yield GaugeMetricFamily("orthofit_network_bytes", meaning, self._relay.bytes_held())
+        yield GaugeMetricFamily("orthofit_network_bytes", meaning, self._relay.bytes_kept())
 
     def render(self) -> bytes:
         return generate_latest(self._registry)

@@ -205,7 +205,7 @@ def test_state_of_version_4_knows_when_its_upload_was_left(tmp_path):
 
 @pytest.mark.processes
 def test_state_of_version_5_lets_its_networks_go_on(tmp_path):
-    """Question 1 is gone, 2 is answered, 3 has a refusal that was received, and site 2 has begun the study of 4."""
+    """Question 1 is gone, 2 is answered, 3 has a refusal that was received, site 2 has begun 4, and 5 is held."""
     shutil.copytree(FOLDER / "v5/state", tmp_path / "state")
     with Site(tmp_path) as site:
         network, half = Members(site, "running"), Members(site, "half-joined")
@@ -218,7 +218,7 @@ def test_state_of_version_5_lets_its_networks_go_on(tmp_path):
         assert opened(network.poll(study, 1, 1, "2")) == [(2, b"\x00\xff step 1")]
         status = network.status()
         held = [(each["number"], each["state"], each["waiting_for"]) for each in status["questions"]]
-        assert (status["asked"], held) == (4, [(2, "answered", []), (4, "waiting", [1])])
+        assert (status["asked"], held) == (5, [(2, "answered", []), (4, "waiting", [1]), (5, "held", [1])])
 
 
 @pytest.mark.processes

@@ -60,6 +60,10 @@ class MemberClient(Mailbox):
     def answer(self, number: int, sealed: bytes, refusal: bool) -> None:
         self._put(f"/questions/{number}/answers/{self._seat}", sealed, "an answer", refusal=refusal)
 
+    def pause(self, number: int, attempt: int, holds: bool) -> None:
+        path = f"{self._network}/questions/{number}/pauses/{self._seat}"
+        self.request("PUT", path, params={"attempt": attempt, "holds": holds})
+
     # Analysts
 
     def ask(self, number: int, sealed: bytes) -> None:

@@ -31,7 +31,9 @@ def _reply(content: dict[str, Any], description: str) -> dict[int | str, dict[st
 
 
 _KEY = _reply(SEALED, "The sealed key, or an empty body if there is none yet.")
-_DELIVERY = _reply(BINARY, "A map whose `question` is nil, or a map of `number`, `analyst`, `study` and `sealed`.")
+_DELIVERY = _reply(
+    BINARY, "A map whose `question` is nil, or a map of `number`, `analyst`, `study`, `sealed` and `attempt`."
+)
 _ANSWERS = _reply(BINARY, "A map whose `messages` is a list of maps of `seat`, which is the site, and `sealed`.")
 
 
@@ -55,7 +57,7 @@ def network_routes(relay: Relay, bodies: Bodies) -> APIRouter:
     async def list_networks(
         limit: Annotated[int, Query(ge=1, le=1000)] = 100, offset: Annotated[int, Query(ge=0, le=10**9)] = 0
     ) -> list[NetworkStatus]:
-        """Networks that hold a question, then the newest."""
+        """Networks that have a question, then the newest."""
         return relay.statuses(limit, offset)
 
     @router.get("/{network}")
@@ -64,7 +66,7 @@ def network_routes(relay: Relay, bodies: Bodies) -> APIRouter:
         request: Request,
         wait: Annotated[float, Query(ge=0, le=60, description="Wait up to this long for every member to join.")] = 0,
     ) -> NetworkStatus:
-        """A network's members, and the questions that the master holds."""
+        """A network's members, and the questions that the master keeps."""
         ticket: MemberTicket | None = request.state.ticket
         live = ticket.live if ticket else relay.find(network)
         await relay.wait_for_members(live, wait)
@@ -96,7 +98,7 @@ def network_routes(relay: Relay, bodies: Bodies) -> APIRouter:
 
     @router.get("/{network}/questions/next", response_class=Response, responses=_DELIVERY)
     async def fetch_next_question(network: Id, request: Request, wait: Wait = 0) -> Response:
-        """The first held question that this site has not answered, with the study in which the sites answer it."""
+        """The first question that this site has neither answered nor paused, with the study for this attempt."""
         ticket: MemberTicket = request.state.ticket
         delivery = await relay.deliver(ticket.live, ticket.member, wait)
         return Response(pack_delivery(delivery), media_type=wire.MEDIA_TYPE)
@@ -105,7 +107,7 @@ def network_routes(relay: Relay, bodies: Bodies) -> APIRouter:
     async def ask_question(network: Id, number: Number, request: Request) -> None:
         """Store an analyst's question under the next number.
 
-        Sending the same one again is harmless while it is held.
+        Sending the same one again is harmless while it is kept.
         """
         ticket: MemberTicket = request.state.ticket
         ticket.live.current().check_analyst(ticket.member)
@@ -113,13 +115,13 @@ def network_routes(relay: Relay, bodies: Bodies) -> APIRouter:
 
     @router.get("/{network}/questions/{number}")
     async def read_question(network: Id, number: Number, request: Request) -> QuestionStatus:
-        """A held question's state, and the sites that it waits for."""
+        """A question's state, and the sites that it waits for."""
         ticket: MemberTicket = request.state.ticket
         return relay.question_status(ticket.live, number)
 
     @router.delete("/{network}/questions/{number}", status_code=204)
     async def cancel_question(network: Id, number: Number, request: Request) -> None:
-        """Remove one's own question with its study and its answers, if the master still holds it."""
+        """Remove one's own question with its study and its answers, if the master still keeps it."""
         ticket: MemberTicket = request.state.ticket
         await relay.cancel(ticket.live, ticket.member, number)
 
@@ -136,6 +138,18 @@ def network_routes(relay: Relay, bodies: Bodies) -> APIRouter:
         relay.check_answer(live, number, Answer(member, int(request.headers.get("content-length", 0)), refusal))
         async with bodies.spool(request, live.network.answer_limit(member)) as (body, size):
             await relay.answer(live, number, Answer(member, size, refusal), body)
+
+    @router.put("/{network}/questions/{number}/pauses/{member}", status_code=204)
+    async def pause_question(
+        network: Id,
+        number: Number,
+        member: Member,
+        request: Request,
+        attempt: Annotated[int, Query(ge=1, le=limits.MAX_QUESTION_NUMBER, description="As it was delivered.")] = 1,
+        holds: Annotated[bool, Query(description="Whether this site's steward has yet to decide.")] = False,
+    ) -> None:
+        """Set a question aside. Once all sites have, and none holds it, it is delivered again for another attempt."""
+        await relay.pause(_own_ticket(request, member).live, member, number, attempt, holds)
 
     @router.get("/{network}/questions/{number}/answers", response_class=Response, responses=_ANSWERS)
     async def fetch_answers(network: Id, number: Number, request: Request, wait: Wait = 0) -> Response:

@@ -1,6 +1,6 @@
 """The master's part in networks: it hands analysts' sealed questions to the sites, and their sealed answers back.
 
-This gives the `rules` a clock and a disk. Every network is held in memory, without its sealed bytes, and changes there
+This gives the `rules` a clock and a disk. Every network is in memory, without its sealed bytes, and changes there
 only once the disk has taken the change. So nobody hears of something that a crash could take back.
 
 A question's study is written separately, and always second. It is created after its question, whenever a site is
@@ -159,11 +159,11 @@ class Relay:
         )
 
     def statuses(self, limit: int, offset: int) -> list[NetworkStatus]:
-        """A page of networks: those that hold a question first, and the newest first within each group."""
+        """A page of networks: those that have a question first, and the newest first within each group."""
         ordered = sorted(self.networks(), key=lambda live: (not live.network.questions, -live.network.created))
         return [self.status(live) for live in ordered[offset : offset + limit]]
 
-    def bytes_held(self) -> int:
+    def bytes_kept(self) -> int:
         """The size of all keys, questions and answers, and of the messages in the questions' studies."""
         studies = filter(None, map(self._mailbox.find, self._mailbox.question_study_ids()))
         return sum(live.network.size for live in self.networks()) + sum(study.size for study in studies)
@@ -240,7 +240,7 @@ class Relay:
     # Questions
 
     async def ask(self, live: LiveNetwork, member: int, number: int, sealed: bytes) -> None:
-        """Store the next question. Asking the same one again is harmless while it is held."""
+        """Store the next question. Asking the same one again is harmless while it is kept."""
         question = Question(number, member, len(sealed), hashlib.sha256(sealed).hexdigest(), time.time())
         async with live.changing:
             network = live.current().after_asking(question)
@@ -261,11 +261,22 @@ class Relay:
             question = network.next_for(site)
             if question is None:  # it was cancelled meanwhile
                 return None
-            study = network.study_id(question.number)
+            study = network.study_id(question)
             if not question.is_refused:
                 await self._mailbox.open_for_question(study, network.seats)
+            elif site in question.pauses or not self._mailbox.find(study):
+                study = ""
             sealed = self._store.sealed_question(network.id, question.number)
-            return Delivery(question.number, question.analyst, study, sealed)
+            return Delivery(question.number, question.analyst, study, sealed, question.attempt)
+
+    async def pause(self, live: LiveNetwork, site: int, number: int, attempt: int, holds: bool) -> None:
+        async with live.changing:
+            network = live.current().after_pause(number, attempt, site, holds)
+            if network is not live.network:
+                await self._store.note_pause(network.id, network.question(number), site)
+                live.network = network
+                live.polls.wake(["question"])
+            await self._drop_idle_studies(network)
 
     def question_status(self, live: LiveNetwork, number: int) -> QuestionStatus:
         network = live.current()
@@ -296,7 +307,7 @@ class Relay:
                 live.removing = None
             live.network = without
             live.polls.wake(["answers"])
-        await self._drop_idle_study(without, number)
+        await self._drop_idle_studies(without)
 
     # Answers
 
@@ -317,8 +328,8 @@ class Relay:
                     self._mailbox.check_room(answer.size, "answer")
                     await self._store.add_answer(network.id, number, answer, body)
                 live.network = network
-                live.polls.wake(["answers"])
-            await self._drop_idle_study(network, number)
+                live.polls.wake(["answers", *["question"] * answer.refusal])
+            await self._drop_idle_studies(network)
 
     async def fetch_answers(
         self, live: LiveNetwork, member: int, number: int, seconds: float
@@ -342,18 +353,18 @@ class Relay:
 
     # The questions' studies
 
-    async def _drop_idle_study(self, network: Network, number: int) -> None:
-        id = network.study_id(number)
-        if not network.keeps_study(number, self._mailbox.find(id)):
-            await self._mailbox.discard(id)
+    async def _drop_idle_studies(self, network: Network) -> None:
+        for id in self._mailbox.question_study_ids():
+            question, study = question_of(id), self._mailbox.find(id)
+            if question and question.salt == network.salt and not network.keeps_study(question.number, id, study):
+                await self._mailbox.discard(id)
 
     async def tidy(self) -> None:
         """Delete the studies that a crash has left behind their questions. One that is of no use never is again."""
         for id in self._mailbox.question_study_ids():
-            live, question = self.find_by_study(id), question_of(id)
             try:
-                if live and question:
-                    await self._drop_idle_study(live.network, question.number)
+                if live := self.find_by_study(id):
+                    await self._drop_idle_studies(live.network)
                 else:
                     await self._mailbox.discard(id)
             except StorageError as error:

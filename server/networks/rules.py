@@ -1,8 +1,12 @@
 """The rules of one network, with no I/O and no clock.
 
 Each member joins once, with its invitation. When all have, analysts ask questions 1, 2, ... and every site answers each
-once. A question is *held* until its analyst has received the outcome and every site has answered, or until its analyst
+once. A question is *kept* until its analyst has received the outcome and every site has answered, or until its analyst
 cancels it. Only its number outlasts that.
+
+A site may *pause* a question instead of answering it, and then goes on to the next. The question is *held* while some
+site's pause says that its steward must decide. Once all have paused and none holds it, it goes to the end of the line
+for another attempt. So all sites take all attempts in one order.
 
 A change returns a new `Network`, or the very same one if the request is a harmless repeat.
 """
@@ -61,7 +65,10 @@ class Answer:
 
 @dataclass(frozen=True)
 class Question:
-    """All that the master knows of a question. `digest` is the SHA-256 of its bytes, and `answers` are by site."""
+    """All that the master knows of a question. `digest` is the SHA-256 of its bytes, and `answers` are by site.
+
+    `pauses` has the sites that have paused this `attempt`, each with whether it holds the question.
+    """
 
     number: int
     analyst: int
@@ -70,6 +77,16 @@ class Question:
     asked: float
     received: bool = False
     answers: dict[int, Answer] = field(default_factory=dict)
+    attempt: int = 1
+    pauses: dict[int, bool] = field(default_factory=dict)
+
+    @property
+    def held_by(self) -> list[int]:
+        return [site for site, holds in sorted(self.pauses.items()) if holds]
+
+    def is_due_at(self, site: int) -> bool:
+        """A site that has paused it must still hear of another's refusal."""
+        return site not in self.answers and (site not in self.pauses or self.is_refused)
 
     @property
     def is_refused(self) -> bool:
@@ -102,7 +119,7 @@ class Network:
     members: dict[int, Member]
     asked: int = 0  # the number of the latest question
     key_size: int = 0  # of the sites' sealed key, or 0 until member 1 has posted it
-    questions: dict[int, Question] = field(default_factory=dict)  # those that are held, in order
+    questions: dict[int, Question] = field(default_factory=dict)  # those that are kept, in the order of their turns
 
     @classmethod
     def new(cls, id: str, salt: str, members: Sequence[NewMember], now: float) -> "Network":
@@ -182,12 +199,12 @@ class Network:
         if number > self.asked:
             raise NotFoundError(f"network {self.id} has no question {number}: nobody has asked it yet")
         raise NotFoundError(
-            f"the master no longer holds question {number} of network {self.id}. "
+            f"the master no longer keeps question {number} of network {self.id}. "
             "Its analyst has cancelled it, or has received its outcome."
         )
 
     def own_question(self, number: int, member: int) -> Question:
-        """Raise unless the question is held, and this member asked it."""
+        """Raise unless the question is kept, and this member asked it."""
         self.check_analyst(member)
         question = self.question(number)
         if question.analyst != member:
@@ -203,15 +220,15 @@ class Network:
     def state(self, question: Question) -> QuestionState:
         if question.is_refused:
             return "refused"
-        return "waiting" if self.unanswered(question) else "answered"
+        return "answered" if not self.unanswered(question) else "held" if question.held_by else "waiting"
 
     def next_for(self, site: int) -> Question | None:
-        return next((question for question in self.questions.values() if site not in question.answers), None)
+        return next((question for question in self.questions.values() if question.is_due_at(site)), None)
 
     def outcome(self, question: Question) -> list[Answer]:
         """What its analyst gets: the refusals if there are any, or else all answers once all have come."""
         answers = [question.answers[site] for site in sorted(question.answers)]
-        return [] if self.state(question) == "waiting" else [each for each in answers if each.refusal] or answers
+        return [each for each in answers if each.refusal] or ([] if self.unanswered(question) else answers)
 
     def _with(self, question: Question) -> "Network":
         """The network with this question as it now is, or without it if nobody has any more use for it."""
@@ -226,15 +243,15 @@ class Network:
         self.check_analyst(question.analyst)
         if absent := self.yet_to_join:
             raise ConflictError(f"nobody can ask until all members have joined, and member {absent[0]} has not")
-        held = self.questions.get(question.number)
-        if held and (held.analyst, held.digest) == (question.analyst, question.digest):
+        kept = self.questions.get(question.number)
+        if kept and (kept.analyst, kept.digest) == (question.analyst, question.digest):
             return self
         if question.number != self.asked + 1:
             raise ConflictError(f"the next question of network {self.id} is {self.asked + 1}, not {question.number}")
         if len(self.questions) >= limits.MAX_WAITING_QUESTIONS:
             oldest = next(iter(self.questions.values()))
             raise LimitError(
-                f"the master holds its limit of {limits.MAX_WAITING_QUESTIONS} questions for this network. The oldest "
+                f"the master keeps its limit of {limits.MAX_WAITING_QUESTIONS} questions for this network. The oldest "
                 f"is from member {oldest.analyst}, who can fetch it with `orthofit ask result {oldest.number}` or drop "
                 f"it with `orthofit ask cancel {oldest.number}`."
             )
@@ -253,12 +270,25 @@ class Network:
             return self
         return self._with(replace(question, answers=question.answers | {answer.seat: answer}))
 
+    def after_pause(self, number: int, attempt: int, site: int, holds: bool) -> "Network":
+        """A site can let go of a question that it holds. It cannot take hold of it again in the same attempt."""
+        self.check_site(site)
+        question = self.question(number)
+        if attempt > question.attempt:
+            raise ConflictError(f"question {number} is at attempt {question.attempt}, not {attempt}")
+        if attempt < question.attempt or question.is_refused or question.pauses.get(site) in (False, holds):
+            return self
+        question = replace(question, pauses=question.pauses | {site: holds})
+        if question.held_by or len(question.pauses) < len(self.sites):
+            return self._with(question)
+        return self._without(number)._with(replace(question, attempt=attempt + 1, pauses={}))
+
     def after_receipt(self, number: int, member: int) -> "Network":
         self.check_analyst(member)
         if number not in self.questions:
             return self
         question = self.own_question(number, member)
-        if self.state(question) == "waiting":
+        if not self.outcome(question):
             raise ConflictError(f"question {number} is still waiting, so its outcome cannot have been received")
         return self if question.received else self._with(replace(question, received=True))
 
@@ -268,33 +298,37 @@ class Network:
 
     # The questions' studies
 
-    def study_id(self, number: int) -> str:
-        return question_study_id(self.salt, number)
+    def study_id(self, question: Question) -> str:
+        return question_study_id(self.salt, question.number, question.attempt)
 
     @property
     def seats(self) -> list[str]:
         """The token hashes of a question's study, which are the sites' own."""
         return [member.token_hash for member in self.members.values() if member.site and member.token_hash]
 
-    def keeps_study(self, number: int, study: Study | None) -> bool:
-        """Whether a question's study is still of use. `study` is None if it cannot be read.
+    def keeps_study(self, number: int, id: str, study: Study | None) -> bool:
+        """Whether a study of this question is still of use. `study` is None if it cannot be read.
 
         After a site's refusal, the other sites must stop waiting for its messages. If the study has a refusal of its
         own, they read the reason there. Otherwise it is the study's deletion that ends their polls.
         """
         question = self.questions.get(number)
-        if question is None or not self.unanswered(question):
+        if question is None or id != self.study_id(question) or question.pauses.keys() >= {*self.unanswered(question)}:
             return False
         return not question.is_refused or (study is not None and study.state == "refused")
 
     def question_statuses(self, find_study: Callable[[str], Study | None]) -> list[QuestionStatus]:
-        """Sites take questions in order, so whoever holds up the first waiting one holds up all that wait."""
+        """Sites take questions in order, so whoever delays the first waiting one delays all that wait."""
         statuses: list[QuestionStatus] = []
         late: list[int] = []
         for question in self.questions.values():
-            state, study = self.state(question), find_study(self.study_id(question.number))
+            state, study = self.state(question), find_study(self.study_id(question))
             if state == "waiting" and not late:
-                late = study.waiting_for if study and study.state == "open" else self.unanswered(question)
+                late = (
+                    study.waiting_for
+                    if study and study.state == "open"
+                    else list(filter(question.is_due_at, self.sites))
+                )
             statuses.append(
                 QuestionStatus(
                     number=question.number,
@@ -303,7 +337,7 @@ class Network:
                     digest=question.digest,
                     asked=question.asked,
                     step=study.step if study else 0,
-                    waiting_for=late if state == "waiting" else [],
+                    waiting_for=late if state == "waiting" else question.held_by * (state == "held"),
                 )
             )
         return statuses

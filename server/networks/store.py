@@ -17,6 +17,7 @@ from orthofit.server.studies.store import PIECE_BYTES
 from .rules import Answer, Network, Question
 
 _NETWORK = TypeAdapter(Network)
+_LAST_TURN = "(SELECT ifnull(max(turn), 0) + 1 FROM questions WHERE network = ?)"
 
 
 def _damaged_network(id: str) -> DamagedRecordError:
@@ -75,14 +76,17 @@ class NetworkStore:
             id,
         )
         questions = self._records(
-            "number analyst size digest asked received",
-            "SELECT number, analyst, bytes, digest, asked, received FROM questions WHERE network = ? ORDER BY number",
+            "number analyst size digest asked received attempt",
+            "SELECT number, analyst, bytes, digest, asked, received, attempt FROM questions WHERE network = ? ORDER "
+            "BY turn",
             id,
         )
         for question in questions:
             statement = "SELECT site, bytes, refusal FROM answers WHERE network = ? AND question = ?"
             answers = self._records("seat size refusal", statement, id, question["number"])
             question["answers"] = {answer["seat"]: answer for answer in answers}
+            statement = "SELECT site, holds FROM pauses WHERE network = ? AND question = ?"
+            question["pauses"] = dict(self._db.read(statement, id, question["number"]))
         record["members"] = {member.pop("member"): member for member in members}
         record["questions"] = {question["number"]: question for question in questions}
         try:
@@ -119,7 +123,9 @@ class NetworkStore:
     async def add_question(self, id: str, question: Question, sealed: bytes) -> None:
         def add(db: sqlite3.Connection) -> None:
             fields = question.number, question.analyst, question.size, question.digest, question.asked
-            db.execute("INSERT INTO questions VALUES (?, ?, ?, ?, ?, ?, 0, ?)", [id, *fields, sealed])
+            db.execute(
+                f"INSERT INTO questions VALUES (?, ?, ?, ?, ?, ?, 0, {_LAST_TURN}, 1, ?)", [id, *fields, id, sealed]
+            )
             db.execute("UPDATE networks SET asked = ? WHERE id = ?", [question.number, id])
 
         await self._db.transact(add)
@@ -131,6 +137,19 @@ class NetworkStore:
         for (sealed,) in self._db.read(statement, id, number):
             return bytes(sealed)
         raise _damaged_question(id, number)
+
+    async def note_pause(self, id: str, question: Question, site: int) -> None:
+        """`question` is as this site's pause leaves it. If it has no pauses, its next attempt has begun."""
+        key = id, question.number
+        if question.pauses:
+            return await self._db.write("REPLACE INTO pauses VALUES (?, ?, ?, ?)", *key, site, question.pauses[site])
+
+        def begin_attempt(db: sqlite3.Connection) -> None:
+            db.execute("DELETE FROM pauses WHERE network = ? AND question = ?", key)
+            statement = f"UPDATE questions SET attempt = ?, turn = {_LAST_TURN} WHERE network = ? AND number = ?"
+            db.execute(statement, [question.attempt, id, *key])
+
+        await self._db.transact(begin_attempt)
 
     async def note_received(self, id: str, number: int) -> None:
         await self._db.write("UPDATE questions SET received = 1 WHERE network = ? AND number = ?", id, number)

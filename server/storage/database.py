@@ -66,7 +66,10 @@ CREATE TABLE members (
 CREATE TABLE questions (
     network TEXT NOT NULL REFERENCES networks ON DELETE CASCADE, number INTEGER NOT NULL, analyst INTEGER NOT NULL,
     bytes INTEGER NOT NULL, digest TEXT NOT NULL, asked REAL NOT NULL, received INTEGER NOT NULL,
-    sealed BLOB NOT NULL, PRIMARY KEY (network, number));
+    turn INTEGER NOT NULL, attempt INTEGER NOT NULL, sealed BLOB NOT NULL, PRIMARY KEY (network, number));
+CREATE TABLE pauses (
+    network TEXT NOT NULL, question INTEGER NOT NULL, site INTEGER NOT NULL, holds INTEGER NOT NULL,
+    PRIMARY KEY (network, question, site), FOREIGN KEY (network, question) REFERENCES questions ON DELETE CASCADE);
 CREATE TABLE answers (
     network TEXT NOT NULL, question INTEGER NOT NULL, site INTEGER NOT NULL,
     bytes INTEGER NOT NULL, refusal INTEGER NOT NULL, PRIMARY KEY (network, question, site),

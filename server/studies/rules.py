@@ -14,7 +14,7 @@ from orthofit.common.errors import ConflictError, InputError
 from orthofit.common.mailbox import StudyState, StudyStatus
 from orthofit.common.states import Ending
 
-_QUESTION_STUDY = re.compile(r"question-(?P<salt>[0-9a-f]{32})-(?P<number>[1-9][0-9]{0,9})")
+_QUESTION_STUDY = re.compile(r"question-(?P<salt>[0-9a-f]{32})-(?P<number>[1-9][0-9]{0,9})-[1-9][0-9]{0,9}")
 
 
 class QuestionName(NamedTuple):
@@ -24,9 +24,9 @@ class QuestionName(NamedTuple):
     number: int
 
 
-def question_study_id(salt: str, number: int) -> str:
+def question_study_id(salt: str, number: int, attempt: int) -> str:
     """The study in which a network's sites answer a question. Only the master creates and deletes one of such an id."""
-    return f"question-{salt}-{number}"
+    return f"question-{salt}-{number}-{attempt}"
 
 
 def question_of(study: str) -> QuestionName | None:

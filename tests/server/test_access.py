@@ -87,6 +87,7 @@ ROUTES = [
     ("PUT /v1/networks/{network}/questions/{number}", ANALYSTS, None),
     ("GET /v1/networks/{network}/questions/next", SITES, None),
     ("GET /v1/networks/{network}/questions/{number}", SITES | ANALYSTS, None),
+    ("PUT /v1/networks/{network}/questions/{number}/pauses/{member}", FIRST, None),
     ("PUT /v1/networks/{network}/questions/{number}/answers/{member}", FIRST, None),
     ("GET /v1/networks/{network}/questions/{number}/answers", ASKER, None),
     ("POST /v1/networks/{network}/questions/{number}/received", ASKER, None),

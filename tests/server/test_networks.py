@@ -61,7 +61,7 @@ def assert_refused(response, status, cause):
     assert (found, cause in detail) == (status, True), detail
 
 
-def held(network):
+def kept(network):
     return [
         (each["number"], each["state"], each["step"], each["waiting_for"]) for each in network.status()["questions"]
     ]
@@ -137,11 +137,13 @@ def test_question_goes_to_the_sites_and_their_answers_to_its_analyst(shared, hol
     done(network.ask(4, 1, b"what?"))
     study = polls[0].result()["study"]
     assert re.fullmatch(ID_PATTERN, study)
-    assert [poll.result() for poll in polls] == [{"number": 1, "analyst": 4, "study": study, "sealed": b"what?"}] * 3
+    assert [poll.result() for poll in polls] == [
+        {"number": 1, "analyst": 4, "study": study, "sealed": b"what?", "attempt": 1}
+    ] * 3
     outcome = hold(network, 4, network.answers, 4, 1)
     done(network.ask(4, 2))
     done(network.post(study, 1, 2, b"two", ending="result"))
-    assert held(network) == [(1, "waiting", 1, [1, 3]), (2, "waiting", 0, [1, 3])]
+    assert kept(network) == [(1, "waiting", 1, [1, 3]), (2, "waiting", 0, [1, 3])]
     assert network.send(2, "GET", "/questions/1").json()["digest"] == hashlib.sha256(b"what?").hexdigest()
     assert network.send(2, "GET", "/questions/2").json()["waiting_for"] == [1, 3]
     for site in (1, 3):
@@ -149,17 +151,17 @@ def test_question_goes_to_the_sites_and_their_answers_to_its_analyst(shared, hol
     assert opened(network.poll(study, 1, 1, "2")) == [(2, b"two")]
     for site, body in [(3, b""), (1, large), (1, b"a repeat")]:
         done(network.answer(site, 1, body))
-    assert held(network) == [(1, "waiting", 1, [2]), (2, "waiting", 0, [2])]
+    assert kept(network) == [(1, "waiting", 1, [2]), (2, "waiting", 0, [2])]
     assert (network.answers(4, 1), outcome.done(), network.next(2)["number"]) == ([], False, 1)
     assert_refused(network.received(4, 1), 409, "still waiting")
     done(network.answer(2, 1, b"signed"))
     assert outcome.result() == [(1, large), (2, b"signed"), (3, b"")]
-    assert held(network) == [(1, "answered", 0, []), (2, "waiting", 0, [1, 2, 3])]
+    assert kept(network) == [(1, "answered", 0, []), (2, "waiting", 0, [1, 2, 3])]
     assert_refused(network.poll(study, 1, 1, "2"), 404, "no study for question 1")
     for _ in range(2):
         done(network.received(4, 1))
     for response in (network.outcome(4, 1), network.answer(2, 1), network.send(4, "GET", "/questions/1")):
-        assert_refused(response, 404, "no longer holds question 1")
+        assert_refused(response, 404, "no longer keeps question 1")
     assert_refused(network.ask(4, 1, b"what?"), 409, "is 3, not 1")
 
 
@@ -172,13 +174,13 @@ def test_refusal_ends_the_other_sites_polls_unless_they_can_read_it_in_the_study
     poll, outcome = hold(network, 1, network.poll, study, 1, 1, "2"), hold(network, 4, network.answers, 4, 1)
     done(network.answer(2, 1, b"no", refusal=True))
     assert (poll.result().status_code, outcome.result()) == (404, [(2, b"no")])
-    assert (network.next(3)["study"], network.poll(study, 1, 3, "2").status_code) == (study, 404)
+    assert (network.next(3)["study"], network.poll(study, 1, 3, "2").status_code) == ("", 404)
     done(network.answer(3, 1, b"yes"))
     assert network.answers(4, 1) == [(2, b"no")]
     done(network.received(4, 1))
-    assert held(network) == [(1, "refused", 0, []), (2, "waiting", 0, [1, 2, 3])]
+    assert kept(network) == [(1, "refused", 0, []), (2, "waiting", 0, [1, 2, 3])]
     done(network.answer(1, 1, refusal=True))
-    assert held(network) == [(2, "waiting", 0, [1, 2, 3])]
+    assert kept(network) == [(2, "waiting", 0, [1, 2, 3])]
 
     study = network.next(2)["study"]
     done(network.post(study, 1, 2, b"the reason", ending="refusal"))
@@ -187,6 +189,28 @@ def test_refusal_ends_the_other_sites_polls_unless_they_can_read_it_in_the_study
     for site in (1, 3):
         done(network.answer(site, 2, refusal=True))
     assert network.poll(study, 1, 1, "3").status_code == 404
+
+
+def test_held_question_blocks_no_other_and_goes_to_the_end_of_the_line_once_none_holds_it(site):
+    network = Members(site, "holds", "ssa")
+    for number in (1, 2):
+        done(network.ask(3, number))
+    first = network.next(1)["study"]
+    done(network.pause(1, 1, holds=True))
+    assert [network.next(each)["number"] for each in (1, 2)] == [2, 1]
+    for member, holds in [(2, False), (2, True), (1, True)]:  # the last two change nothing
+        done(network.pause(member, 1, holds))
+    assert (kept(network)[0], network.poll(first, 1, 1, "2").status_code) == ((1, "held", 0, [1]), 404)
+    assert_refused(network.pause(1, 1, False, attempt=2), 409, "at attempt 1")
+    for _ in range(2):
+        done(network.pause(1, 1, holds=False))
+    done(network.pause(1, 2, holds=True))
+    site.kill_master()
+    site.start_master()
+    assert [each[:2] for each in kept(network)] == [(2, "held"), (1, "waiting")]
+    assert (network.next(1)["attempt"], network.next(1)["study"] != first) == (2, True)
+    done(network.answer(2, 2, refusal=True))
+    assert (network.next(1)["number"], network.next(1)["study"]) == (2, "")
 
 
 @real_master
@@ -433,7 +457,7 @@ async def assert_agrees(master, model):
         expected = [(number, each["body"]) for number, each in model.questions.items() if site not in each["answers"]]
         assert ([(delivery.number, delivery.sealed)] if delivery else []) == expected[:1]
         needed |= {number for number, _ in expected[:1]} & waiting
-    assert needed <= {int(id.rpartition("-")[2]) for id in master.mailbox.question_study_ids()} <= waiting
+    assert needed <= {int(id.split("-")[2]) for id in master.mailbox.question_study_ids()} <= waiting
 
 
 def fail_after(database, writes):

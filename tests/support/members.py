@@ -78,6 +78,9 @@ class Members:
     def answer(self, site, number, body=b"answer", refusal=False):
         return self.send(site, "PUT", f"/questions/{number}/answers/{site}", body, refusal=refusal)
 
+    def pause(self, site, number, holds, attempt=1):
+        return self.send(site, "PUT", f"/questions/{number}/pauses/{site}", holds=holds, attempt=attempt)
+
     def outcome(self, member, number, wait=0):
         return self.send(member, "GET", f"/questions/{number}/answers", wait=wait)
 

@@ -2,6 +2,9 @@
 
 The master, with a state folder, and two workers are already running. A study's time runs from its creation to the
 last owner's result, and includes matching the shuffled rows. It needs 15 GB free in TMPDIR.
+
+MPyC has three local parties and 64-bit fixed point. At its size, a study's time is mostly fixed costs: seven steps,
+their syncs to disk, and the rounds.
 """
 
 import json

@@ -1,4 +1,15 @@
-"""From arrays in memory to coefficients, beside the peers. Both clusters are running already."""
+"""From arrays in memory to coefficients, beside the peers. Both clusters are running already.
+
+The master has no state folder, and its two workers are processes that it reaches over HTTP. Dask's time includes
+scattering the data. Most of orthofit's upload runs beside the masking, and so counts as encoding. Solving includes the
+workers' downloads.
+
+Some hosts are slow to touch memory that has been idle, which orthofit does in three roles and NumPy in one. So the
+narrow table is also measured with memory warmed before each run.
+
+At 1,000 columns, over half of the time goes to the triangular product that whitens every row. That product is half the
+arithmetic of NumPy's whole QR, and --hide model leaves it out.
+"""
 
 import logging
 import warnings

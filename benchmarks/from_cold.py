@@ -1,4 +1,7 @@
-"""`orthofit fit` on CSV files with its own cluster, against pandas and statsmodels, each from a cold start."""
+"""`orthofit fit` on CSV files with its own cluster, against pandas and statsmodels, each from a cold start.
+
+About half of orthofit's time, or more, goes to starting the processes and reading the file.
+"""
 
 import json
 import subprocess

@@ -2,6 +2,10 @@
 
 Nothing here is timed, and every draw is seeded. `python benchmarks/guards.py leaks` or `... refusals` runs one half.
 The second half needs ../shared/data, and the history that holds the last release without these guards.
+
+The first half draws formulas from the whole expression language, with weights, offsets and robust errors, on tables
+with planted rare rows. For each model that passes, it recomputes every sum that a seat received, and takes each other
+person's leverage in the others' pool.
 """
 
 import json

@@ -1,4 +1,7 @@
-"""What the benchmarks share. Each prints its figures, and exits with 1 if it misses a target."""
+"""What the benchmarks share. Each prints its figures, and exits with 1 if it misses a target.
+
+Where a target is for time, it is a ratio to a peer in the same run, since times vary much between runs and hosts.
+"""
 
 import asyncio
 import multiprocessing

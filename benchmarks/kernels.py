@@ -1,4 +1,8 @@
-"""Encoding, the Hadamard transform and a worker's gradient, beside what the hardware can do."""
+"""Encoding, the Hadamard transform and a worker's gradient, beside what the hardware can do.
+
+At 100 columns, the four passes of `mix` are about half of an encoding. At 1,000 columns they are under a tenth, and the
+mask is over half.
+"""
 
 import warnings
 from unittest import mock

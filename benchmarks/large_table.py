@@ -1,4 +1,8 @@
-"""`orthofit fit` on a CSV file of over 4 GB, and on a tenth of it. It needs 16 GB free in TMPDIR."""
+"""`orthofit fit` on a CSV file of over 4 GB, and on a tenth of it. It needs 16 GB free in TMPDIR.
+
+The larger table takes five passes of `mix` and the smaller one four, so ten times the rows take more than ten times as
+long.
+"""
 
 import json
 import os

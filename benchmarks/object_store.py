@@ -1,4 +1,7 @@
-"""A default fit of 1 GB with the blocks in the master's folder, and in an S3 server on this machine."""
+"""A default fit of 1 GB with the blocks in the master's folder, and in an S3 server on this machine.
+
+The master has a state folder. Its traffic includes what it exchanges with the store.
+"""
 
 import asyncio
 import statistics

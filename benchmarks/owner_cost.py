@@ -1,4 +1,8 @@
-"""The owner's processor time for a whole `lstsq`, beside solving the normal equations on the spot."""
+"""The owner's processor time for a whole `lstsq`, beside solving the normal equations on the spot.
+
+Each time is the median of three runs. Under 512 columns the rotation of --hide model is a dense matrix, so that mode
+saves nothing there.
+"""
 
 import statistics
 import time

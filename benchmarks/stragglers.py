@@ -1,4 +1,8 @@
-"""Eight workers that take 0.05 s an answer, two of which take 1.25 s. The real tables need ../shared/data."""
+"""Eight workers that take 0.05 s an answer, two of which take 1.25 s. The real tables need ../shared/data.
+
+There are 8 blocks and a quorum of 6. Each time is for solving, and is the median of seven runs on new clusters. The run
+that waits for every worker has no backups.
+"""
 
 import statistics
 from pathlib import Path

@@ -2,6 +2,9 @@
 
 A study's time runs from starting `study create` to the end of the last `study join`. The master is already running,
 with a state folder, so it syncs every message. The comparison with an earlier release needs the history that holds it.
+
+A seat keeps up to 128 MiB of parsed rows in memory, and any more in a scratch file. With a million rows in all, each
+seat has about 85 MB of them.
 """
 
 import shutil

@@ -2,6 +2,9 @@
 
 An address is a secret while it lasts, so no message holds more of one than its host. It comes from the master, which
 neither of them trusts, so only one that looks like a block's is used. The master's token never goes with it.
+
+A client does not follow an address that is link-local, that is on loopback while the master is not, or that lacks TLS
+while the master has it. Its blocks then go through the master.
 """
 
 import re

@@ -2,6 +2,9 @@
 
 A group is bound by its ancestors' limits as well as its own, so all of them are read. Version 1 has a tree for each
 controller and version 2 one for all, and a machine may use both. `root` is where /proc and /sys are looked for.
+
+Under systemd these are MemoryMax, MemoryHigh and CPUQuota. A limit of version 2 cannot be seen if it is set above a
+container's own cgroup namespace.
 """
 
 import functools

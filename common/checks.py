@@ -3,6 +3,12 @@
 For each block [A B] the master keeps a secret v and u = [A B]'Av. Every honest answer
 satisfies one linear identity in v and u, up to rounding. A worker that does not know v cannot
 miss by more than the tolerance and still satisfy it, except by luck.
+
+For a gradient g at the point y, that identity is v'g = 2u'(y, −1). The tolerance is relative to the block's norm.
+
+The master makes v and u as a block arrives. For a block that goes straight to an object store, the owner makes them.
+The first answer that fails such a check makes the master read the block and work u out itself, so an owner's mistake
+puts out no honest worker.
 """
 
 import secrets

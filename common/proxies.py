@@ -1,4 +1,13 @@
-"""Which proxy the environment names for a URL. All our clients use this one reading, never their libraries' own."""
+"""Which proxy the environment names for a URL. All our clients use this one reading, never their libraries' own.
+
+Lower-case variables win over upper-case ones. The scheme's own variable, `http_proxy` or `https_proxy`, comes before
+`all_proxy`. A proxy's scheme is `http` by default, and may be `https`, `socks5` or `socks5h`. Through an HTTP proxy, a
+host on IPv6 must be given by its name.
+
+`no_proxy` has entries between commas or spaces, such as `*`, `example.org` with its subdomains, `10.0.0.5`,
+`10.0.0.0/8`, `fd00::/8`, `example.org:8700` or `[fd00::1]:8700`. Names are not resolved, so a range covers only a URL
+that holds an address.
+"""
 
 import importlib.util
 import ipaddress

@@ -121,8 +121,14 @@ class JobStatus(BaseModel):
     dataset: str
     kind: Kind
     method: Literal["exact", "paper"]
-    state: State
-    reason: str | None
+    state: State = Field(
+        description="`converged` means that every block has confirmed the result, which is then exact. `finished` "
+        "means that the paper's method has done its rounds or a product has had its quorum, so the result is "
+        "approximate. A `stopped` or `cancelled` job has the best result so far, and a `failed` one has none."
+    )
+    reason: str | None = Field(
+        description="Why the job has ended early, or that it waits for the master's memory or for the object store."
+    )
     converged: bool
     rounds: int
     error: float | None = Field(description="The estimated error of the fitted values, relative to the encoded target.")
@@ -131,10 +137,12 @@ class JobStatus(BaseModel):
     blocks: int
     quorum: int
     missing_blocks: list[int] = Field(description="Blocks that the latest round lacks.")
-    waiting_for: Literal["workers", "memory"] | None
+    waiting_for: Literal["workers", "memory"] | None = Field(
+        description="Whether a running job lacks workers, or a worker with the memory for a block."
+    )
     answers: dict[str, int] = Field(description="Counts by outcome: used, late, duplicate, unasked, rejected.")
     backups: int
-    history: list[RoundStatus] = Field(description="The latest rounds, at most 1,000.")
+    history: list[RoundStatus] = Field(description="The latest rounds: at most 1,000, and fewer above 262 blocks.")
 
 
 class JobResult(BaseModel):

@@ -1,4 +1,4 @@
-"""The states that a job and a worker can be in. docs/rest-api.md and docs/failures.md explain each."""
+"""The states that a job and a worker can be in. `schemas.JobStatus` and docs/failures.md explain them."""
 
 from typing import Literal
 

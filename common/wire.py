@@ -1,4 +1,4 @@
-"""The msgpack messages. docs/formats.md describes them for other implementations.
+"""The msgpack messages. docs/formats.md and the master's OpenAPI description describe them for other implementations.
 
 An array is a map of `shape` and `data`, the little-endian float64 values in row-major order.
 A block is a bare `bin` of such values, so that it can be streamed.

@@ -36,6 +36,7 @@ services:
       timeout: 20s
       start_period: 5m
     # Docker cannot exempt one exit status. It doubles its wait, up to a minute, for a site that keeps ending at once.
+    # The wait does not grow if the table takes over 10 s to read.
     restart: unless-stopped
     stop_grace_period: 30s
     read_only: true

@@ -1,4 +1,7 @@
-"""The paper's three experiments, run by the master's own job logic with random quorums."""
+"""The paper's three experiments, run by the master's own job logic with random quorums.
+
+`exact` chooses its own step, and starts from the owner's first guess.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator

@@ -1,4 +1,10 @@
-"""Error against time, on a real master and eight worker processes with random delays."""
+"""Error against time, on a real master and eight worker processes with random delays.
+
+A worker's delay is 15 ms plus an exponential of mean 35 ms, for each eighth of the rows. Gradient coding is the
+fractional-repetition scheme (Tandon et al.) for one straggler, which doubles each worker's rows. It and waiting for all
+workers take plain fixed steps. `paper` and `exact` have a quorum of 6. All four get masked data, and a late task is
+never cut short.
+"""
 
 import json
 import tempfile

@@ -2,6 +2,8 @@
 
 An owner still has the blocks of an unfinished upload, and a seat's journal has the result of a finished study. A
 complete data set, its results and an open study exist nowhere else, so they stay until somebody deletes them.
+
+After a start, nothing is deleted for an hour, or for the lifetime in question if that is shorter.
 """
 
 import asyncio

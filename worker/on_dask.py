@@ -1,4 +1,9 @@
-"""One worker beside every Dask worker. Dask only starts and stops them: blocks and answers go over HTTP."""
+"""One worker beside every Dask worker. Dask only starts and stops them: blocks and answers go over HTTP.
+
+Dask workers that join later get one too. Each has its Dask worker's thread count and half its memory limit. A worker
+that ends is started again, after a wait that doubles up to a minute, unless the master has refused it. The Dask
+worker's log says which happened. Dask ships the settings, with the workers' token, in its own pickled form.
+"""
 
 import asyncio
 import contextlib

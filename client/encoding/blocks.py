@@ -1,4 +1,8 @@
-"""Encoded blocks on the owner's side, and the masks that finish them."""
+"""Encoded blocks on the owner's side, and the masks that finish them.
+
+The first touch of a page of memory is slow, above all in a virtual machine. So the mixed rows are masked in place, and
+each block's pages go back to the system once the master has the block.
+"""
 
 import time
 from collections.abc import Callable, Iterator

@@ -1,4 +1,24 @@
-"""Encoding a least-squares problem: mix the rows, sketch them, mask the columns, and cut the result into blocks."""
+"""Encoding a least-squares problem: mix the rows, sketch them, mask the columns, and cut the result into blocks.
+
+1. The problem comes in standard form. Rows are multiplied by √weight. With an intercept, a column of ones comes first,
+and every other column is shifted by a middle value. Ridge is √λ·I as extra rows, so the master never sees a penalty.
+
+2. A secret orthonormal Π mixes the N rows: Z = Π[A b].
+
+3. A secret sample of Z's rows, the sketch, gives a triangular factor R, a first guess x₀ and a residual scale ρ. Under
+--hide all it has N/8 rows, held between 4 and 200 per column, and at least min(N/2, 1024). The other modes sketch only
+2d + 64 rows for d columns. So apart from that sketch their work grows with N·d, where the normal equations' grows with
+N·d².
+
+4. `masks` has the column masks of --hide all and --hide model. --hide rows has neither a rotation nor a decoy, and only
+scales each column by a power of two.
+
+Every encoding has fresh secrets. Blocks are float64, but a problem of at most 32,768 values is encoded in the
+platform's extended precision, if it has one. That keeps its last digits from depending on the key.
+
+A problem with at most 4(d + 1) rows is its own sketch, so x₀ is already its solution. The workers still have to find
+the decoy, and the result is decoded from what they return.
+"""
 
 from contextlib import nullcontext
 from dataclasses import dataclass, replace

@@ -2,6 +2,21 @@
 
 Both turn the mixed rows by a secret rotation Q, and hide the solution behind a decoy. The first whitens the columns
 before that, and the second only scales them.
+
+Under --hide all, the mask is M = R⁻¹Q, and the decoy is a secret z with a norm of about 1. In the notation of
+`encoder`, the blocks hold Ã and b̃, and the owner decodes x from the workers' point y:
+
+    Ã = Z_A·M        b̃ = (Z_b − Z_A·x₀)/ρ + Ã·z        x = x₀ + ρ·M(y − z)
+
+Ã'Ã is close to I whatever the data's condition number, so the mask is also the preconditioner. Under 512 columns, M is
+applied as one product. From 512 on, the rows are multiplied by the triangle R⁻¹, which is half the arithmetic, and then
+rotated for 36 multiply-adds per value. A study by columns takes a Haar matrix for Q at any width, since its owners know
+the row transform.
+
+Multiplying by M would cost a sub-model as many digits as the whole table's condition number has. So above a condition
+number of 1e3, and in extended precision, a table's rows are masked in steps: solved by R, and then multiplied by Q.
+
+Under --hide model the blocks are not whitened, so the master preconditions from a sample of the rows that it holds.
 """
 
 from collections.abc import Callable

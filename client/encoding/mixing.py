@@ -1,4 +1,8 @@
-"""Z = Π[A b]: in memory where it fits, otherwise through scratch files. Both ways give the same Z."""
+"""Z = Π[A b]: in memory where it fits, otherwise through scratch files. Both ways give the same Z.
+
+Scratch files in TMPDIR serve a table of over 256 MiB as float64, and arrays of over a third of the memory. A table of
+over 127 columns is kept in stripes of columns, so that one panel's stripe fits in 128 MiB.
+"""
 
 import threading
 from collections.abc import Callable

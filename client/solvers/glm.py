@@ -1,4 +1,13 @@
-"""Logistic and Poisson regression through the pipeline: the search, then the owner's check and the standard errors."""
+"""Logistic and Poisson regression through the pipeline: the search, then the owner's check and the standard errors.
+
+Each round of the search is two jobs that need every block, with the usual leases, backups and checks. Up to 200
+columns, a Gram matrix from the workers first whitens the columns exactly.
+
+The owner confirms the optimum by the size of a Newton step on the raw rows. Rows whose residual has all but vanished,
+or that this step would still move, are suspects of separation. A sketch of the other rows gives the directions that
+leave those alone, and `separation` finds the suspects that these directions separate. The workers then search again
+without them.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial

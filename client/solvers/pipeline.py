@@ -4,6 +4,17 @@
 
 `Pipeline` holds what the stages share, and runs those that involve the master. The files beside this one
 put the stages in order for each kind of problem, and `results` does the inference.
+
+    problem   `array_problem` or `design_problem` gives rows that can be read in chunks, any number of times
+    encode    `encode_problem`, or `encode_factors` for a product, gives blocks and a key
+    upload    `Upload.send` gives a handle that serves many jobs
+    run jobs  `Upload.start`, or `Pipeline.gram` for a Gram matrix, gives an encoded point or product
+    verify    `verification` and `Upload.check` raise an error if the master has lied
+    decode    `Key.decode` gives an `Estimate`
+    infer     `results.inference` gives covariances and tests from a `Triangle`, wherever that came from
+
+Every entry point is a thin caller of these stages. The stepwise commands save a folder of blocks and a key file between
+them.
 """
 
 from collections.abc import Callable, Iterator

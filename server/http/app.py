@@ -22,6 +22,7 @@ from .bodies import Bodies
 from .gate import Gate, error_response
 from .network_routes import network_routes
 from .openapi import describe_access
+from .overview import GROUPS, INTRODUCTION
 from .owner_routes import dataset_routes, job_routes
 from .pages import add_pages
 from .part_routes import part_routes
@@ -71,8 +72,8 @@ def create_app(master: Master) -> FastAPI:
     app = _App(
         title="orthofit master",
         version="1",
-        description="Stores encoded blocks and runs jobs on them, and passes sealed messages between a study's seats "
-        "and between a network's members. It never sees a key, a raw row or a name.",
+        description=INTRODUCTION,
+        openapi_tags=GROUPS,
         lifespan=lifespan,
         docs_url=None,
         redoc_url=None,

@@ -50,7 +50,10 @@ def network_routes(relay: Relay, bodies: Bodies) -> APIRouter:
 
     @router.post("", status_code=201)
     async def create_network(request: NewNetwork) -> NetworkStatus:
-        """Open a network with a member for each invitation. Repeating it with the same id and members is harmless."""
+        """Open a network with a member for each invitation. Repeating it with the same id and members is harmless.
+
+        The same id with other members is a 409.
+        """
         return await relay.create(request)
 
     @router.get("")
@@ -74,31 +77,48 @@ def network_routes(relay: Relay, bodies: Bodies) -> APIRouter:
 
     @router.delete("/{network}", status_code=204)
     async def delete_network(network: Id, request: Request) -> None:
-        """Delete a network with its questions, their studies and their answers, for every member."""
+        """Delete a network with its questions, their studies and their answers, for every member.
+
+        This ends the network's polls with 404.
+        """
         ticket: MemberTicket | None = request.state.ticket
         await relay.delete(network, ticket.live if ticket else None)
 
     @router.put("/{network}/members/{member}", status_code=204)
     async def join_network(network: Id, member: Member, joining: Joining, request: Request) -> None:
-        """Store a member's keys and the hash of its own token. The invitation opens nothing afterwards."""
+        """Store a member's keys and the hash of its own token. The invitation opens nothing afterwards.
+
+        A hash that the network has already is a 409. A used invitation is a 401, even for a repeat of this request. So
+        a member that has missed the reply can try its own token on the network's status, where a 401 means that it has
+        not joined.
+        """
         await relay.join(_own_ticket(request, member).live, member, joining)
 
     @router.put("/{network}/key", status_code=204, openapi_extra=_sealed_body("key"))
     async def post_key(network: Id, request: Request) -> None:
-        """Store member 1's key for the sites. The first one stays, and sending another is harmless."""
+        """Store member 1's key for the sites. The first one stays, and sending another is harmless.
+
+        The key must not be empty, and may have up to 64 KiB.
+        """
         ticket: MemberTicket = request.state.ticket
         ticket.live.current().check_key_maker(ticket.member)
         await relay.post_key(ticket.live, ticket.member, await read_body(request, MAX_KEY_BYTES))
 
     @router.get("/{network}/key", response_class=Response, responses=_KEY)
     async def fetch_key(network: Id, request: Request, wait: Wait = 0) -> Response:
-        """The key that member 1 has sealed for the sites."""
+        """The key that member 1 has sealed for the sites.
+
+        Only a site may fetch it.
+        """
         ticket: MemberTicket = request.state.ticket
         return Response(await relay.fetch_key(ticket.live, ticket.member, wait), media_type=MESSAGE_MEDIA_TYPE)
 
     @router.get("/{network}/questions/next", response_class=Response, responses=_DELIVERY)
     async def fetch_next_question(network: Id, request: Request, wait: Wait = 0) -> Response:
-        """The first question that this site has neither answered nor paused, with the study for this attempt."""
+        """The first question that this site has neither answered nor paused, with the study for this attempt.
+
+        A question that this site has paused is delivered again if another site refuses it. Its `study` is then empty.
+        """
         ticket: MemberTicket = request.state.ticket
         delivery = await relay.deliver(ticket.live, ticket.member, wait)
         return Response(pack_delivery(delivery), media_type=wire.MEDIA_TYPE)
@@ -108,6 +128,8 @@ def network_routes(relay: Relay, bodies: Bodies) -> APIRouter:
         """Store an analyst's question under the next number.
 
         Sending the same one again is harmless while it is kept.
+
+        The reply is 409 until all members have joined, and unless the number is the network's `asked` plus one.
         """
         ticket: MemberTicket = request.state.ticket
         ticket.live.current().check_analyst(ticket.member)
@@ -115,13 +137,20 @@ def network_routes(relay: Relay, bodies: Bodies) -> APIRouter:
 
     @router.get("/{network}/questions/{number}")
     async def read_question(network: Id, number: Number, request: Request) -> QuestionStatus:
-        """A question's state, and the sites that it waits for."""
+        """A question's state, and the sites that it waits for.
+
+        Sites take questions in turn, so a later waiting question repeats the first one's `waiting_for`. Once the master
+        no longer keeps the question, the reply is 404.
+        """
         ticket: MemberTicket = request.state.ticket
         return relay.question_status(ticket.live, number)
 
     @router.delete("/{network}/questions/{number}", status_code=204)
     async def cancel_question(network: Id, number: Number, request: Request) -> None:
-        """Remove one's own question with its study and its answers, if the master still keeps it."""
+        """Remove one's own question with its study and its answers, if the master still keeps it.
+
+        This ends the polls on the question with 404. For a question that is not kept, the reply is 204.
+        """
         ticket: MemberTicket = request.state.ticket
         await relay.cancel(ticket.live, ticket.member, number)
 
@@ -133,7 +162,10 @@ def network_routes(relay: Relay, bodies: Bodies) -> APIRouter:
         request: Request,
         refusal: Annotated[bool, Query(description="Whether the site refuses the question.")] = False,
     ) -> None:
-        """Store a site's answer. The first one stays, and sending another is harmless."""
+        """Store a site's answer. The first one stays, and sending another is harmless.
+
+        After one site has refused a question, the others still answer it.
+        """
         live = _own_ticket(request, member).live
         relay.check_answer(live, number, Answer(member, int(request.headers.get("content-length", 0)), refusal))
         async with bodies.spool(request, live.network.answer_limit(member)) as (body, size):
@@ -148,18 +180,29 @@ def network_routes(relay: Relay, bodies: Bodies) -> APIRouter:
         attempt: Annotated[int, Query(ge=1, le=limits.MAX_QUESTION_NUMBER, description="As it was delivered.")] = 1,
         holds: Annotated[bool, Query(description="Whether this site's steward has yet to decide.")] = False,
     ) -> None:
-        """Set a question aside. Once all sites have, and none holds it, it is delivered again for another attempt."""
+        """Set a question aside. Once all sites have, and none holds it, it is delivered again for another attempt.
+
+        It then goes to the end of the line. A site lets go of a question by pausing it again without `holds`, and
+        cannot hold it again in that attempt. A pause for an earlier attempt is ignored, and one for a later attempt is
+        a 409.
+        """
         await relay.pause(_own_ticket(request, member).live, member, number, attempt, holds)
 
     @router.get("/{network}/questions/{number}/answers", response_class=Response, responses=_ANSWERS)
     async def fetch_answers(network: Id, number: Number, request: Request, wait: Wait = 0) -> Response:
-        """The outcome of one's own question: the refusals if there are any, or else all answers once all have come."""
+        """The outcome of one's own question: the refusals if there are any, or else all answers once all have come.
+
+        If there is no outcome after the wait, the list is empty.
+        """
         ticket: MemberTicket = request.state.ticket
         return MessagesResponse(await relay.fetch_answers(ticket.live, ticket.member, number, wait))
 
     @router.post("/{network}/questions/{number}/received", status_code=204)
     async def note_received(network: Id, number: Number, request: Request) -> None:
-        """Say that one has the outcome of one's own question. It is removed once every site has answered too."""
+        """Say that one has the outcome of one's own question. It is removed once every site has answered too.
+
+        The reply is 409 while the question has no outcome, and 204 if it is no longer kept.
+        """
         ticket: MemberTicket = request.state.ticket
         await relay.note_received(ticket.live, ticket.member, number)
 

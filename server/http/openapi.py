@@ -13,7 +13,13 @@ from .access import roles_for
 Id = Annotated[str, Path(pattern=limits.ID_PATTERN)]
 Block = Annotated[int, Path(ge=0, lt=limits.MAX_BLOCKS)]
 Checksum = Annotated[str | None, Header(description="XXH3-64 of the values, in hex.")]
-Check = Annotated[bool, Query(description="After a failed transfer: have the master try the object store first.")]
+Check = Annotated[
+    bool,
+    Query(
+        description="After a failed transfer: have the master try the object store first, and say if it is down or the "
+        "block is damaged."
+    ),
+]
 JobWait = Annotated[float, Query(ge=0, le=60, description="Wait up to this long for the job to end.")]
 
 BINARY = {wire.MEDIA_TYPE: {"schema": {"type": "string", "format": "binary"}}}

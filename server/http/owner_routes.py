@@ -33,7 +33,10 @@ def dataset_routes(master: Master) -> APIRouter:
 
     @router.post("", status_code=201)
     async def create_dataset(spec: NewDataset) -> DatasetStatus:
-        """Reserve room for a data set. Repeat it with the same id to learn which blocks are still missing."""
+        """Reserve room for a data set. Repeat it with the same id to learn which blocks are still missing.
+
+        The same id with another shape is a 409, as is an id that names something else in the master's state folder.
+        """
         refuse_reserved(spec.id)
         return await master.datasets.create(spec)
 
@@ -66,7 +69,10 @@ def job_routes(master: Master, bodies: Bodies) -> APIRouter:
 
     @router.post("/jobs", status_code=201)
     async def create_job(request: NewJob) -> JobStatus:
-        """Start a job on a data set whose blocks are all there."""
+        """Start a job on a data set whose blocks are all there.
+
+        The same id with other options is a 409.
+        """
         refuse_reserved(request.id, request.dataset)
         return await master.jobs.create_job(request)
 
@@ -76,7 +82,10 @@ def job_routes(master: Master, bodies: Bodies) -> APIRouter:
         openapi_extra=msgpack_body("A map: `dataset`, `kind`, the array `operand`, and a job's scheduling fields."),
     )
     async def create_product(request: Request) -> JobStatus:
-        """Start a job that multiplies by a vector: A·operand if `forward`, A'·operand if `backward`."""
+        """Start a job that multiplies by a vector: A·operand if `forward`, A'·operand if `backward`.
+
+        The same id with other options or another operand is a 409. The vector may have up to 512 MiB.
+        """
         async with bodies.receive(request, limits.MAX_OPERAND_BYTES, "operand") as (message, operand):
             try:
                 product = NewProduct.model_validate(message)
@@ -101,7 +110,10 @@ def job_routes(master: Master, bodies: Bodies) -> APIRouter:
 
     @router.get("/jobs/{job}/result", response_model=JobResult, responses={200: {"content": BINARY}})
     async def read_result(job: Id, request: Request) -> Response:
-        """An ended job's encoded result: msgpack if the Accept header names it, otherwise JSON."""
+        """An ended job's encoded result: msgpack if the Accept header names it, otherwise JSON.
+
+        The msgpack is a map of `job`, `dataset`, `converged` and the array `value`.
+        """
         refuse_reserved(job)
         status = await master.jobs.status(job, history=False)
         return ResultResponse(status, master.jobs.result(status), wire.MEDIA_TYPE in request.headers.get("accept", ""))

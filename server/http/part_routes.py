@@ -34,7 +34,10 @@ def part_routes(master: Master, bodies: Bodies) -> APIRouter:
 
     @router.post("/datasets", status_code=201)
     async def create_seat_dataset(study: Id, spec: NewDataset, request: Request) -> DatasetStatus:
-        """Reserve room for this seat's `hashes` or its `part`. Repeat it to learn which blocks are still missing."""
+        """Reserve room for this seat's `hashes` or its `part`. Repeat it to learn which blocks are still missing.
+
+        Neither has targets. Hashes are rows of two whole numbers, in rising order.
+        """
         ticket: Ticket = request.state.ticket
         return await parts.reserve(ticket.box, ticket.seat, spec)
 
@@ -46,19 +49,28 @@ def part_routes(master: Master, bodies: Bodies) -> APIRouter:
 
     @router.get("/matches", response_class=Response, responses=_BITS)
     async def read_matches(study: Id, request: Request) -> Response:
-        """Which of this seat's hashes every seat has, once all have uploaded theirs."""
+        """Which of this seat's hashes every seat has, once all have uploaded theirs.
+
+        A hash's bit is 1 if every seat has it. Until all have uploaded theirs, the reply is 409.
+        """
         ticket: Ticket = request.state.ticket
         return Response(await parts.matches(ticket.box, ticket.seat), media_type=MESSAGE_MEDIA_TYPE)
 
     @router.post("/joint")
     async def join_parts(study: Id, joint: NewJoint, request: Request) -> DatasetStatus:
-        """Set the seats' parts side by side. Repeat it until the joint data set is `ready`."""
+        """Set the seats' parts side by side. Repeat it until the joint data set is `ready`.
+
+        The hashes and the parts are then deleted.
+        """
         ticket: Ticket = request.state.ticket
         return await parts.join(ticket.box, joint)
 
     @router.post("/jobs/{job}", status_code=201, openapi_extra=_PRECONDITIONER)
     async def create_joint_job(study: Id, job: JobName, request: Request) -> JobStatus:
-        """Start a job on the joint data set, unless some seat has started it already."""
+        """Start a job on the joint data set, unless some seat has started it already.
+
+        A job that is neither running nor converged is started again. A seat sets no options.
+        """
         ticket: Ticket = request.state.ticket
         if not job.startswith("gradient"):
             return await parts.start_job(ticket.box, job, None)
@@ -75,7 +87,10 @@ def part_routes(master: Master, bodies: Bodies) -> APIRouter:
 
     @router.get("/jobs/{job}/result", response_model=JobResult, responses={200: {"content": BINARY}})
     async def read_joint_result(study: Id, job: JobName, request: Request) -> Response:
-        """A converged job's encoded result: msgpack if the Accept header names it, otherwise JSON."""
+        """A converged job's encoded result: msgpack if the Accept header names it, otherwise JSON.
+
+        Unless the job has converged, the reply is 409, so that no seat gets a sum over only some of the blocks.
+        """
         status = await parts.converged_job(request.state.ticket.box, job)
         return ResultResponse(status, master.jobs.result(status), wire.MEDIA_TYPE in request.headers.get("accept", ""))
 

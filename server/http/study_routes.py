@@ -40,7 +40,11 @@ def study_routes(mailbox: Mailbox, parts: StudyParts, bodies: Bodies) -> APIRout
 
     @router.post("", status_code=201)
     async def create_study(request: NewStudy) -> StudyStatus:
-        """Open a mailbox with a seat for each token. Repeating it with the same id and seats is harmless."""
+        """Open a mailbox with a seat for each token. Repeating it with the same id and seats is harmless.
+
+        The same id with other seats is a 409. An id of the form `question-SALT-NUMBER-ATTEMPT` is a 403, since the
+        studies of networks' questions have those.
+        """
         return await mailbox.create(request)
 
     @router.get("")
@@ -58,7 +62,10 @@ def study_routes(mailbox: Mailbox, parts: StudyParts, bodies: Bodies) -> APIRout
 
     @router.delete("/{study}", status_code=204)
     async def delete_study(study: Id, request: Request) -> None:
-        """Delete a study with its messages, data sets and jobs, for every seat."""
+        """Delete a study with its messages, data sets and jobs, for every seat.
+
+        This ends the study's polls with 404, and cuts short a reply that has begun.
+        """
         ticket: Ticket | None = request.state.ticket
         await parts.delete_study(study, ticket.box if ticket else None)
 
@@ -70,7 +77,12 @@ def study_routes(mailbox: Mailbox, parts: StudyParts, bodies: Bodies) -> APIRout
         request: Request,
         ending: Annotated[Ending | None, Query(description="Marks the seat's last message.")] = None,
     ) -> None:
-        """Store a seat's next message. Sending the same message again is harmless; a different one is refused."""
+        """Store a seat's next message. Sending the same message again is harmless; a different one is refused.
+
+        A seat posts its steps in order, and nothing after an ending. It need not wait for the other seats, and may post
+        after one of them has refused. The same bytes and ending again are a 204, and anything else for that step is a
+        409.
+        """
         ticket: Ticket = request.state.ticket
         if seat != ticket.seat:
             raise ForbiddenError(f"this invitation is for seat {ticket.seat}, and cannot post for seat {seat}")
@@ -94,7 +106,11 @@ def study_routes(mailbox: Mailbox, parts: StudyParts, bodies: Bodies) -> APIRout
         request: Request,
         wait: Annotated[float, Query(ge=0, le=60, description="Wait up to this long for all of them.")] = 0,
     ) -> Response:
-        """Any refusal in this step, then these seats' messages. A large reply leaves some out: ask again for those."""
+        """Any refusal in this step, then these seats' messages. A large reply leaves some out: ask again for those.
+
+        The reply comes once all the listed seats have posted the step, any seat has refused in that step, or the wait
+        is over. It holds the messages that exist, and stops before the one that would take it past 32 MiB.
+        """
         ticket: Ticket = request.state.ticket
         messages = await mailbox.fetch(ticket.box, step, [int(seat) for seat in seats.split(",")], wait)
         return MessagesResponse([(message, mailbox.pieces(ticket.box, message)) for message in messages])

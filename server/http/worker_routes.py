@@ -81,18 +81,32 @@ def worker_routes(master: Master, bodies: Bodies) -> APIRouter:
         openapi_extra=msgpack_body("A map of `job`, `block`, `round` and the array `value`."),
     )
     async def answer(request: Request) -> Response:
-        """Post an answer and wait for the next task. One that was not asked for is ignored."""
+        """Post an answer and wait for the next task. One that was not asked for is ignored.
+
+        For a block [A B] and an operand v, the value depends on the task's kind. It is `2A'(Av − B[:, target])` for
+        `gradient`, `A'A` for `gram`, `A'B` for `cross`, `Av` for `forward` and `A'v` for `backward`. The body may
+        exceed that value's size by at most 1 MiB.
+        """
         await take_answer(id := _worker_id(request), request)
         return await reply(id, request)
 
     @router.post("/poll", response_class=Response, responses=_ORDERS)
     async def poll(request: Request) -> Response:
-        """Wait for a task. An unanswered task is given again."""
+        """Wait for a task. An unanswered task is given again.
+
+        The reply is `{task: task or nil, keep: [[dataset, block]]}`. The worker drops the blocks that are not in
+        `keep`. A task is a map of `job`, `dataset`, `block`, `round`, `kind`, `layout`, `target`, `checksum` and
+        `operand`. Its `layout` is `[rows, columns, targets, blocks]`, and its `operand` an array or nil. It also has
+        `direct: true` if the block is in an object store.
+        """
         return await reply(_worker_id(request), request)
 
     @router.put("")
     async def register(worker: NewWorker, request: Request) -> Registration:
-        """Join, or join again after a 410."""
+        """Join, or join again after a 410.
+
+        The header `X-Orthofit-Version` names the worker's release.
+        """
         id = _worker_id(request)
         scheduler.join(id, worker.name, worker.memory, set(worker.cached), now())
         version = request.headers.get(wire.VERSION_HEADER, "")

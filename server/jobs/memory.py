@@ -2,6 +2,8 @@
 
 A job holds some memory from its start until its result is stored. Large answers and operands pass through memory one
 at a time, so beside what the jobs hold there must be room for the largest of those.
+
+Under --hide model or rows, the sample that preconditions a job may take up to half of the jobs' share.
 """
 
 import math

@@ -8,6 +8,9 @@ one of the `shortcuts` cuts the rounds.
 Progress is judged once per sweep, that is, once every block has answered anew. If the error grows
 or stands still, the rule returns to its best point: without the shortcut the first time, and with
 half the step after that. It converges only in a round where all blocks answer at one point.
+
+The step η comes from `geometry`. The error is the whitened gradient's norm over the encoded target's, which under
+--hide all is about ‖A(x − x*)‖ / ‖residual‖.
 """
 
 import math

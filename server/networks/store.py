@@ -1,4 +1,4 @@
-"""Networks, their questions and the answers in SQLite. docs/formats.md describes the rows.
+"""Networks, their questions and the answers in SQLite. `storage.database` describes the rows.
 
 Each write is one transaction, and is on the disk when it returns. An answer is stored in pieces, as a message is.
 """

@@ -2,6 +2,10 @@
 
 A lease lets a worker fetch a block and answer for it. `Leases.place` keeps every block that a
 running job needs on a prompt worker, spread evenly and within each worker's memory.
+
+Until every block has answered once, the rounds head for the optimum of the other blocks alone. So a worker that owes a
+block's first answer is slow as soon as two rounds have closed without it, provided that it has taken 0.1 s and 1.4
+times the longest recent answer.
 """
 
 import math

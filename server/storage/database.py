@@ -2,6 +2,27 @@
 
 A durable database is written by a thread of its own, which syncs every transaction. The event loop reads through a
 second connection, which never waits for that thread and sees a transaction only once it is on the disk.
+
+The tables hold the following. The scripts below show which version added each.
+
+    datasets        a data set's shape, any damage, and when it was last uploaded to
+    blocks          a block's checksum and check vectors, and in an object store its ETag
+    jobs            options, status, checkpoint, operand and result. A study's gradient job has its preconditioner
+                    as operand, and an ended product keeps only its operand's checksum.
+    studies         times, the messages' total size, and the first seat that refused
+    seats           the SHA-256 of a seat's token, the number of steps that it has posted, and its ending
+    messages        each message's ending, size and SHA-256. `pieces` has its sealed bytes, 256 KiB to a row.
+    object_folders  the store and folder of a data set's objects. The row stays until the folder's last sweep.
+    networks        a random salt, the number of the latest question, and the sites' sealed key
+    members         roles and the SHA-256 of the invitation's token; after joining, that of the member's own token,
+                    and its public keys
+    questions       each kept question's analyst, time, SHA-256 and sealed bytes, whether its analyst has received
+                    the outcome, its `turn` in the line, and the number of its `attempt`
+    pauses          the sites that have paused a question's present attempt, and whether each holds it
+    answers         each answer's size, and whether it is a refusal. `answer_pieces` has its sealed bytes.
+
+A master migrates an earlier version when it starts, in one transaction, so a failure leaves that version whole. An
+upload that was unfinished before version 4 counts as last used at the migration.
 """
 
 import asyncio

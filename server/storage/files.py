@@ -1,4 +1,7 @@
-"""The default block store: a file for each block, in the state folder."""
+"""The default block store: a file for each block, in the state folder.
+
+A block's file and its folder are synced before the block is recorded.
+"""
 
 import asyncio
 import os

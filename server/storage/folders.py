@@ -3,6 +3,9 @@
 A folder is the master's if the database has a data set of its name, since no data set is created over a path that
 exists. In such a folder, the master's files are the regular ones that are named like that data set's blocks. Nothing
 else is ever removed, and no link is followed.
+
+Those files are `N.block`, and `N.XXXXXXXX.partial` for a block that is still arriving. At its start the master removes
+the partial ones. It logs whatever it removes then, and whatever it leaves alone.
 """
 
 import logging

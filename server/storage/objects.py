@@ -5,6 +5,15 @@ there that are named like that data set's blocks are ever written or deleted.
 
 An address cannot be taken back. So an object's ETag is recorded when its block is accepted, and every reader asks for
 that very object. And a deleted data set's folder is emptied once more, well after its last address has expired.
+
+An address lasts five minutes, so that last sweep comes an hour after the deletion. It allows one method on one block,
+and an upload only of that block's exact size. An object that is overwritten after its acceptance counts as damaged, and
+is otherwise as safe as its store makes it.
+
+S3 checks an address's expiry when a request begins, so a transfer may outlast it. An address that is signed with
+temporary credentials expires with them. An owner sends a block in one PUT, which starts again if it is cut: S3 takes 5
+GB in one, and a block has at most 4 GiB. The master sends a block in parts of 8 MiB. See
+https://docs.aws.amazon.com/AmazonS3/latest/userguide/qfacts.html.
 """
 
 import asyncio

@@ -2,6 +2,9 @@
 
 obstore could find them, but would not hand them over for signing an upload. So botocore finds and renews them, and
 obstore gets them from here. Profiles in ~/.aws are not read.
+
+The roles are tried in this order: a web identity, the container's or the pod's, and the machine's. The last two are
+never asked for through a proxy.
 """
 
 import logging

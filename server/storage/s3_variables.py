@@ -1,6 +1,8 @@
 """What the AWS_ variables say about the store. obstore reads them too, but crashes on some faults and ignores others.
 
 No message quotes a variable's value, as a wrong one may hold a secret.
+
+An empty variable counts as unset.
 """
 
 import os

@@ -1,4 +1,4 @@
-"""The master's records in SQLite. docs/formats.md describes them. A write is on the disk when it returns."""
+"""The master's records in SQLite. `database` describes them. A write is on the disk when it returns."""
 
 import sqlite3
 import time

@@ -6,6 +6,8 @@ ids follow from the study's, and nothing else is stored. They are deleted as soo
 An owner who could read one of them could undo the row transform, and a study's creator is an owner who has the
 master's owner token. So that token can list and delete them, and gets no value that is computed from them. A seat gets
 a job's result only once it is complete, since a sum over some of the blocks would tell it of the others' rows.
+
+An id is `study-`, then 24 hex digits that follow from the study's id and seats, and then a role such as `-part-2`.
 """
 
 import asyncio

@@ -1,4 +1,4 @@
-"""Studies and their messages in SQLite. docs/formats.md describes the rows. A write is on the disk when it returns.
+"""Studies and their messages in SQLite. `storage.database` describes the rows. A write is on disk when it returns.
 
 A message is stored in pieces, a row each. So it is written and sent without ever being whole in memory, and a slow
 reader holds nothing open in the database.

@@ -1,7 +1,7 @@
 """One pass of `mix` over the rows of one panel: secret groups of 512 rows, each turned by a secret butterfly network.
 
 Number a group's rows with nine bits. For each bit in turn, every two rows that differ in that bit alone are rotated
-together, by an angle close to 45°. After nine such levels each row has reached all the others, for nine
+together, by an angle between 36° and 55°. After nine such levels each row has reached all the others, for nine
 multiply-adds per value, where a dense matrix would take 512.
 
 The levels go three at a time, in three rounds. In a round, each of the 64 blocks of eight rows has its own three

@@ -7,6 +7,10 @@ a time, and everything works in place for any number of rows.
 The secret and the number of rows define the transform. Nothing else may enter: not the columns, the memory, the
 threads or the C kernels. Owners on different machines rely on that, so any change to the definition, or to the
 keystream's draws, needs a new `VERSION`. tests/client/test_mix.py pins each one.
+
+A panel has up to 2¹⁷ of the N rows, or about 8√N if that is more. Under 512 rows, the transform is one Haar matrix.
+Stored keys do not hold the transform, so they do not depend on its version. An invitation to a study by columns does:
+it fixes version 2.
 """
 
 import math

@@ -3,6 +3,10 @@
 Each part is close to orthonormal, but the parts are correlated, and may be dependent. G gives the preconditioner that
 makes them orthonormal together. A column that earlier owners' columns determine can be told only by its own seat, which
 has the mask. That seat then posts a `Restriction`, and the column is left out without another upload.
+
+The preconditioner is P = G^(−1/2), with which a job takes the usual number of rounds. If G has an eigenvalue under
+1e-11, each seat takes what the earlier seats leave of its own columns, in their order. A column is redundant if its
+squared rest is under 1e-10. The solving step is then repeated with a P that is zero in those directions.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,27 @@
-"""The steps of a study by columns, as every seat runs them. docs/architecture.md lists them."""
+"""The steps of a study by columns, as every seat runs them.
+
+Before a message, a seat may do an errand: an upload or a job under its own token. An errand never waits for another
+seat, and one that fails ends no study.
+
+    hello    A seat sends its columns' names, whether it holds the target, its --min-cell, and the row transform
+             of a test vector of 1,100 rows.
+    hashes   It uploads its sorted keyed hashes, and sends only word of that.
+    offer    It fetches a bit for each hash, puts the matched rows in the hashes' order, and checks the guards.
+             It sends its terms, and the number of columns of each.
+    match    It asks its owner to agree to the others' offers. It sends the matched rows' count and digest, its
+             number of columns, and the row transform of a test vector of that many rows.
+    part     It centres, mixes, masks and uploads its columns, and sends their rank. The target's holder also
+             sends the target's scale and sums of squares.
+    solve    It has the master join the parts, and the workers compute G = Ã'Ã, Ã'b̃ and the point. It sends its
+             coefficients and errors, and its terms of the intercept and of the intercept's error.
+    finish   It sends nothing more.
+
+Any seat starts the jobs, and the first request counts. Each seat checks the point against G and Ã'b̃, which also give
+the residuals' sum of squares. The seats' shares are put together by exactly rounded sums.
+
+Parts of up to 16 MiB in all go up as one block each. The master cuts them into four blocks, where the usual eight would
+double the requests of a round.
+"""
 
 from collections.abc import Sequence
 from functools import partial

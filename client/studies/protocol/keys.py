@@ -4,6 +4,10 @@ Two things hide a message. The seal, under a key that all owners share, keeps it
 that only two owners share, keep a seat's summand from the other owners.
 
 A study by columns draws two more keys from the shared one: for the identifiers' hashes, and for the row transform.
+
+A sealed message is a 12-byte nonce and the ChaCha20-Poly1305 encryption of a msgpack map. It is bound to its step, its
+seat, and the SHA-256 of the invitation's version, study, split, owners and model. A pad depends on the pair of seats
+and on the step. An identifier's hash is the top 53 bits of each little-endian half of its AES-256-CMAC, as two float64.
 """
 
 import base64

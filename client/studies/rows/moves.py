@@ -1,4 +1,9 @@
-"""The first seat's choice of each Newton step from the pooled sums, and the other seats' check of it. No I/O."""
+"""The first seat's choice of each Newton step from the pooled sums, and the other seats' check of it. No I/O.
+
+A step that does not lower the deviance is halved. The search stops once a step moves no row's linear predictor by 1e-8.
+If a step has a curvature under 1e-12, the directions with one under 1e-9 count as separating, provided that every row
+which they move is already predicted.
+"""
 
 import math
 from dataclasses import dataclass

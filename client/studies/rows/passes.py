@@ -1,4 +1,8 @@
-"""Passes over a site's own rows in whitened coordinates, where sums lose no digits."""
+"""Passes over a site's own rows in whitened coordinates, where sums lose no digits.
+
+A seat keeps its whitened rows between Newton steps if they fit in 128 MiB, at 8 × (coefficients + 5) bytes a row. A
+larger table is whitened again in each step, so memory stays flat.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager

@@ -2,6 +2,10 @@
 
 A Gram matrix squares the condition number, so one sum can lose every digit. This is shifted Cholesky QR: the first
 seat factors the sum, every seat whitens its own rows by that factor, and the next sum repairs what the last one lost.
+
+Each seat reduces its centred [1 A b] to a triangle R, and sends (RT⁻¹)'(RT⁻¹) in fixed point. The whitener T starts as
+the identity. The first seat takes the Cholesky factor C of the sum G, shifted by 16·width·ε·‖G‖, and posts CT as the
+next T. Three sums reach NIST's certified values as closely as one owner's fit does.
 """
 
 import math

@@ -5,8 +5,6 @@ import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from orthofit.common.errors import InputError, OrthofitError, warn
 from orthofit.common.text import printable, utc_time
 
@@ -17,7 +15,6 @@ if TYPE_CHECKING:
     from orthofit.client.networks.asking import Analyst
     from orthofit.client.studies.analyses.interface import Analysis
 
-Number = Annotated[int, typer.Argument(metavar="N", help="The question's number.")]
 Label = Annotated[str | None, f.flag("A few words on the question, for your list and the sites' logs.", "TEXT")]
 
 
@@ -77,14 +74,14 @@ def fit(
     _ask(Regression(study_model(model.spec(), f.names(categorical), owner_effects)), label, asking, report)
 
 
-def result(number: Number, asking: Asking, report: display.Report) -> None:
+def result(number: f.Question, asking: Asking, report: display.Report) -> None:
     """Wait for the answer to an earlier question, or show it again."""
     report.check()
     with _analyst(asking.home, asking.ca) as analyst:
         _show(analyst, number, asking.timeout, report)
 
 
-def cancel(number: Number, home: f.Home = None, ca: f.Ca = None) -> None:
+def cancel(number: f.Question, home: f.Home = None, ca: f.Ca = None) -> None:
     """Withdraw a question that has not ended. What the sites have sent for it stays in their logs."""
     with _analyst(home, ca) as analyst:
         analyst.cancel(number)
@@ -95,15 +92,15 @@ def list_(home: f.Home = None, ca: f.Ca = None, as_json: f.Json = False) -> None
     """List your questions, and how each stands."""
     with _analyst(home, ca) as analyst:
         try:
-            held = {each.number: each for each in analyst.client.network_at_once().questions}
+            kept = {each.number: each for each in analyst.client.network_at_once().questions}
         except OrthofitError as error:
-            held = None
+            kept = None
             warn(f"this is how your questions stood when you last heard of them: {error}")
-        questions = analyst.questions(held)
+        questions = analyst.questions(kept)
     if as_json:
         print(json.dumps([vars(each) for each in questions]))
         return
     for each in questions:
-        state = each.detail if each.detail.startswith(each.state) else f"{each.state} {each.detail}".strip()
+        state = each.detail if each.detail.startswith(each.state) else f"{each.state}: {each.detail}".removesuffix(": ")
         words = f"{each.label}: {each.question}" if each.label else each.question
         print(printable(f"{each.number:>3}  {utc_time(each.asked)}  {words}"), printable(f"     {state}"), sep="\n")

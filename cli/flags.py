@@ -1,6 +1,7 @@
 """Single flags and arguments that several commands share, and the parsing of their values."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,6 +17,8 @@ def flag(help: str, metavar: str | None = None, *names: str, env: str | None = N
 
 Table = Annotated[str, typer.Argument(metavar="TABLE", help="CSV, Parquet, xlsx, dta, sav, SAS, R, NumPy; - is stdin.")]
 Job = Annotated[str, typer.Argument(metavar="JOB", help="The id that `submit` printed.")]
+
+Question = Annotated[int, typer.Argument(metavar="N", help="The question's number.")]
 
 Master = Annotated[str, flag("The master's URL.", "URL", env="MASTER")]
 Ca = Annotated[str | None, flag("Trust the master's certificate if this authority signed it.", "FILE", env="CA")]
@@ -38,6 +41,14 @@ def names(values: list[str] | None) -> tuple[str, ...]:
 
     rows = csv.reader((value.replace("\n", " ") for value in values or ()), skipinitialspace=True)
     return tuple(name for row in rows for name in row if name.strip())
+
+
+def choose_format(format: str | None, as_json: bool, known: Sequence[str]) -> str:
+    if as_json and format not in (None, "json"):
+        raise InputError(f"give either --json or --format {format}, not both")
+    if format not in (None, *known):
+        raise InputError(f'--format must be {", ".join(known[:-1])} or {known[-1]}, not "{format}"')
+    return "json" if as_json else format or "text"
 
 
 def strength(text: str | None) -> float | str | None:

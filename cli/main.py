@@ -37,7 +37,10 @@ _GROUPS: dict[str, tuple[str, Sequence[Callable[..., None]]]] = {
         "Join sites and analysts once, for as many questions as the work needs.",
         (network.create, network.join, network.confirm, network.status, network.delete, network.rehearse),
     ),
-    "site": ("Answer a network's questions about your table.", (site.serve, site.log, site.health)),
+    "site": (
+        "Answer a network's questions about your table.",
+        (site.serve, site.pending, site.approve, site.refuse, site.log, site.health),
+    ),
     "ask": ("Put a question to a network.", (ask.columns, ask.fit, ask.list_, ask.result, ask.cancel)),
     "study": (
         "Fit one model with other owners, without pooling your tables.",

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from os import PathLike
 from typing import Any, Self, Unpack
 
-from orthofit.common.errors import InputError
+from orthofit.common.errors import InputError, warn
 
 from .inputs.reading import ReadKeywords, as_names, model_spec, read_options
 from .networks.asking import Analyst
@@ -19,6 +19,17 @@ from .studies.analyses.interface import Analysis
 from .studies.analyses.listing import Listing
 from .studies.analyses.regression import Regression
 from .studies.creating import study_model
+
+
+class _HoldNotice:
+    """A steward may take days, so a call that waits for one says so, once."""
+
+    _told = False
+
+    def __call__(self, phase: str, fraction: float | None = None, note: str = "") -> None:
+        if "steward" in phase and not self._told:
+            self._told = True
+            warn(f"{note} is {phase}")
 
 
 class Network:
@@ -72,7 +83,7 @@ class Network:
     ) -> Fit:
         """Fit a model to the rows of all sites. The arguments are those of `create_study`, and `plot` that of `fit`.
 
-        A site answers only a model whose terms are plain, so it refuses `weights`. The fit has the question's `number`.
+        A model with free-form terms or `weights` is held for the stewards. The fit has the question's `number`.
         """
         terms = {"target": target, "features": features, "drop": drop, "formula": formula, "intercept": intercept}
         penalty = {"ridge": ridge, "lasso": lasso, "l1_ratio": l1_ratio}
@@ -87,7 +98,7 @@ class Network:
 
     def result(self, number: int, *, timeout: float | None = None) -> Any:
         """What the call that asked question `number` would have returned. Once it has come, the home keeps it."""
-        return self._analyst.result(number, timeout)[1]
+        return self._analyst.result(number, timeout, _HoldNotice())[1]
 
     def close(self) -> None:
         """Close the connection and the home's files."""

@@ -1,25 +1,21 @@
-"""One question at one site: check it, enter it in the ledger, run its study, and post the signed answer.
+"""One question at one site: check that it is genuine, run an attempt at it, and post the signed answer or a pause.
 
-The ledger is written before each thing that leaves. So after a kill, the master delivers the same question again, and
-the site goes on from its journal or posts the answer that it had stored.
+The ledger or the attempt's journal is written before each thing that leaves. So after a kill, the master delivers the
+same question again, and the site goes on from its journal or posts what it had stored.
 """
 
 import logging
 import time
-from contextlib import suppress
-from dataclasses import dataclass, field
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
-from orthofit.client.inputs.tables import ReadOptions
-from orthofit.client.inputs.tables.kept import KeptTable
 from orthofit.client.remote.network import MemberClient
 from orthofit.client.runtime.progress import Progress
+from orthofit.client.runtime.threads import single_threaded_blas
 from orthofit.client.stored.home import Home
 from orthofit.client.stored.journal import Journal, SeatRecord
-from orthofit.client.stored.ledger import Event, Ledger, State, Taken, event
-from orthofit.client.stored.policy import load_policy
-from orthofit.client.studies.analyses.interface import Analysis, Seating
+from orthofit.client.stored.ledger import OPEN, Event, State, Taken, event
 from orthofit.client.studies.analyses.kinds import find_analysis
 from orthofit.client.studies.driver import Driver
 from orthofit.client.studies.protocol.keys import new_private_key
@@ -29,25 +25,41 @@ from orthofit.common import limits, wire
 from orthofit.common.errors import ConflictError, InputError, LimitError, NotFoundError, OrthofitError
 from orthofit.common.networks import Delivery
 
-from .admission import admit, explain
-from .envelopes import NotGenuineError, Question, Verdict, digest_of, open_question, parse, seal_answer
-from .keys import Keyring, SignedSeal
+from .admission import HELD, Admission, Holdings
+from .envelopes import (
+    NotGenuineError,
+    Question,
+    Verdict,
+    describe_question,
+    digest_of,
+    open_question,
+    parse,
+    seal_answer,
+)
+from .explaining import explain, for_analyst
+from .keys import SignedSeal
+from .reasons import Reasons
+from .steward import ENDED_ELSEWHERE, Desk
 
 log = logging.getLogger("orthofit.site")
 
-_ENDED_ELSEWHERE = "it was cancelled, or another site refused it"
 _MOST_RESULT_BYTES = limits.MAX_MESSAGE_BYTES - 2**12
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Ending:
-    """How a question has ended here. `told` is for the steward, and the rest for the analyst."""
+    """How an attempt has ended here. `told` and `holds` are for the steward, and the rest for the analyst."""
 
     state: State
     told: str
     result: bytes = b""
     refused_by: str | None = None
     reason: str | None = None
+    holds: Reasons = field(default_factory=dict)
+    counts: bool | None = None  # against the analyst
+
+
+_ELSEWHERE = _Ending("ended", ENDED_ELSEWHERE, reason=f"{ENDED_ELSEWHERE}.")
 
 
 @dataclass
@@ -59,19 +71,14 @@ class _Place:
     owner: str
 
 
-@dataclass
 class Answerer:
     """`progress` hears of every step and every wait."""
 
-    home: Home
-    keyring: Keyring
-    sites_key: bytes
-    ledger: Ledger
-    table: KeptTable
-    reading: ReadOptions
-    client: MemberClient
-    progress: Progress
-    _turned_away: tuple[int, bytes] | None = field(default=None, init=False)
+    def __init__(self, home: Home, site: Holdings, sites_key: bytes, client: MemberClient, progress: Progress) -> None:
+        self._home, self._site, self._sites_key, self._client, self._progress = home, site, sites_key, client, progress
+        self._keyring, self._identity, self._ledger = site.keyring, site.keyring.identity, site.ledger
+        self.desk = Desk(site.keyring, site.ledger, client)
+        self._turned_away: tuple[int, bytes] | None = None
 
     def take(self, delivery: Delivery) -> bool:
         """See a delivery through. Returns whether it was genuine."""
@@ -80,90 +87,101 @@ class Answerer:
         except NotGenuineError as error:
             self._turn_away(delivery, str(error))
             return False
-        state, answer = taken.state, taken.answer
-        if state == "running":
-            state, answer = self._conclude(taken, delivery.study)
-        assert answer is not None
-        with suppress(NotFoundError):
-            self.client.answer(taken.number, answer, refusal=state != "answered")
-        self.ledger.mark_delivered(taken.number)
-        self._drop_journal(taken.number)
+        if taken.state in OPEN and not delivery.study:
+            taken = self._conclude(taken, _ELSEWHERE)
+        elif taken.state in OPEN and delivery.attempt > taken.attempt:
+            self._begin_again(taken, delivery.attempt)
+            return self.take(delivery)
+        elif taken.state == "running":
+            notes: dict[str, Event] = {}
+            taken = self._conclude(taken, self._attempt(taken, delivery.study, notes), *notes.values())
+        self.desk.report(taken)
+        self._home.drop_journals(taken.number)
         return True
 
     def close_others(self, current: int | None) -> None:
         """A question that this site had begun, and that the master no longer delivers, has been cancelled."""
-        for number in (number for number in self.ledger.running() if number != current):
-            self.ledger.end(number, "ended", None, [*self._sent(number), event(number, "ended", _ENDED_ELSEWHERE)])
-            self.ledger.mark_delivered(number)
-            self._drop_journal(number)
+        for taken in (each for each in self._ledger.in_state("running") if each.number != current):
+            self.desk.report(self._conclude(taken, _ELSEWHERE))
+            self._home.drop_journals(taken.number)
 
     # Is it genuine?
 
     def _enter(self, delivery: Delivery) -> Taken:
         number, digest = delivery.number, digest_of(delivery.sealed)
-        if not 1 <= number <= limits.MAX_QUESTION_NUMBER:
+        if not all(1 <= each <= limits.MAX_QUESTION_NUMBER for each in (number, delivery.attempt)):
             raise NotGenuineError("it has a number that no question can have")
-        content, known = (
-            open_question(self.keyring, number, delivery.analyst, delivery.sealed),
-            self.ledger.question(number),
-        )
-        if known and known.digest == digest and not known.delivered:
+        content = open_question(self._keyring, number, delivery.analyst, delivery.sealed)
+        known = self._ledger.question(number)
+        is_due = known and (known.state in OPEN or not known.delivered) and delivery.attempt >= known.attempt
+        if known and known.digest == digest and is_due:
             return known
         try:
             question = parse(Question, content)
         except ValueError:
             raise NotGenuineError("this site's release of orthofit cannot read it") from None
-        if earlier := (known and known.number) or self.ledger.number_of(question.id):
+        if earlier := (known and known.number) or self._ledger.number_of(question.id):
             raise NotGenuineError(f"it is a replay: this site has had question {earlier} already")
-        if number < (latest := self.ledger.latest()):
+        if number < (latest := self._ledger.latest()) and delivery.attempt == 1:
             raise NotGenuineError(f"it comes out of order, after question {latest}")
-        taken, analyst = Taken(number, question.id, delivery.analyst, digest, content), self._name(delivery.analyst)
-        told = event(number, "asked", f"{analyst} asks for {describe_question(question)}")
-        self.ledger.take(taken, told)
+        taken = Taken(number, question.id, delivery.analyst, digest, content, time.time(), delivery.attempt)
+        told = event(number, "asked", f"{self._name(delivery.analyst)} asks for {describe_question(content)}")
+        self._ledger.take(taken, told)
         log.info("question %d: %s", number, told.text)
         return taken
 
     def _name(self, member: int) -> str:
-        return self.keyring.identity.members[member - 1]
+        return self._identity.members[member - 1]
 
     def _turn_away(self, delivery: Delivery, cause: str) -> None:
         """A master that delivers the same again and again fills no ledger."""
-        identity, number, digest = self.keyring.identity, delivery.number, digest_of(delivery.sealed)
+        identity, number, digest = self._identity, delivery.number, digest_of(delivery.sealed)
         shown = number if 1 <= number <= limits.MAX_QUESTION_NUMBER else None
         if self._turned_away != (number, digest):
-            self.ledger.note(event(shown, "rejected", f"refused, since {cause}"))
+            self._ledger.note(event(shown, "rejected", f"refused, since {cause}"))
             log.warning("question %d is refused, since %s", number, cause)
         self._turned_away = number, digest
         if shown:
             analyst = delivery.analyst if 1 <= delivery.analyst <= len(identity.members) else identity.number
             verdict = Verdict(question=digest, refused_by=identity.name, reason=f"{cause}.")
             with suppress(NotFoundError):
-                self.client.answer(number, seal_answer(self.keyring, number, analyst, verdict), refusal=True)
+                self._client.answer(number, seal_answer(self._keyring, number, analyst, verdict), refusal=True)
 
-    # Its study
+    # An attempt
 
-    def _conclude(self, taken: Taken, study: str) -> tuple[State, bytes]:
-        notes: dict[str, Event] = {}
-        ending = self._ending(taken, study, notes)
-        result = digest_of(ending.result) if ending.state == "answered" else b""
-        verdict = Verdict(question=taken.digest, result=result, refused_by=ending.refused_by, reason=ending.reason)
-        answer = seal_answer(self.keyring, taken.number, taken.analyst, verdict, ending.result)
-        events = sorted([*notes.values(), *self._sent(taken.number)], key=lambda each: each.time)
-        self.ledger.end(taken.number, ending.state, answer, [*events, event(taken.number, ending.state, ending.told)])
-        log.info("question %d: %s: %s", taken.number, ending.state, ending.told)
-        return ending.state, answer
+    def _begin_again(self, taken: Taken, attempt: int) -> None:
+        """The master's word is no approval: whatever the steward has not approved holds the question again."""
+        events = [*self._sent(taken), event(taken.number, "resumed", "it is tested again")]
+        self._ledger.change(taken, replace(taken, state="running", attempt=attempt, reasons={}), events)
 
-    def _ending(self, taken: Taken, study: str, notes: dict[str, Event]) -> _Ending:
+    def _conclude(self, taken: Taken, ending: _Ending, *notes: Event) -> Taken:
+        answer = None
+        if ending.state not in OPEN:
+            result = digest_of(ending.result) if ending.state == "answered" else b""
+            verdict = Verdict(question=taken.digest, result=result, refused_by=ending.refused_by, reason=ending.reason)
+            answer = seal_answer(self._keyring, taken.number, taken.analyst, verdict, ending.result)
+        new = replace(taken, state=ending.state, answer=answer, reasons=ending.holds)
+        events = sorted([*notes, *self._sent(taken)], key=lambda each: each.time)
+        if self._ledger.change(taken, new, [*events, event(taken.number, ending.state, ending.told)], ending.counts):
+            hint = f" `orthofit site approve {taken.number}` or `refuse` decides." * (ending.state == "held")
+            log.info("question %d: %s: %s%s", taken.number, ending.state, ending.told, hint)
+        return self._ledger.question(taken.number) or new
+
+    def _attempt(self, taken: Taken, study: str, notes: dict[str, Event]) -> _Ending:
         """Raises only for what may pass, such as a master that is away or a full disk."""
-        name, question = self.keyring.identity.name, parse(Question, taken.content)
-        reason_for = partial(explain, columns=self.table.names, question=str(question.request))
+        name, question = self._identity.name, parse(Question, taken.content)
+        reason_for = partial(explain, columns=self._site.table.names, question=str(question.request))
+
+        def note(kind: str, text: str) -> None:
+            notes.setdefault(text, event(taken.number, kind, text))
+
         try:
             with refusing():
-                analysis = find_analysis(question.kind, question.request)
-            with Journal(self.home.journal_path(taken.number)) as journal:
-                return self._run(taken, study, analysis, journal, reason_for, notes)
+                admission = Admission(self._site, taken, find_analysis(question.kind, question.request), note)
+            with Journal(self._home.journal_path(taken), brief=True) as journal, single_threaded_blas():
+                return self._run(taken, study, admission, journal, reason_for)
         except NotFoundError:
-            return _Ending("ended", _ENDED_ELSEWHERE, reason=f"{_ENDED_ELSEWHERE}.")
+            return _ELSEWHERE
         except InputError as error:
             return _Ending("refused", str(error), refused_by=name, reason=reason_for(error))
         except (BadMessageError, ConflictError) as error:
@@ -178,87 +196,61 @@ class Answerer:
             return _Ending("refused", f"{reason} ({type(error).__name__})", refused_by=name, reason=reason)
 
     def _run(
-        self,
-        taken: Taken,
-        study: str,
-        analysis: Analysis[Any, Any],
-        journal: Journal,
-        reason_for: partial[str],
-        notes: dict[str, Event],
+        self, taken: Taken, study: str, admission: Admission, journal: Journal, reason_for: partial[str]
     ) -> _Ending:
-        identity, min_cell = self.keyring.identity, self._admit(analysis, journal)
-        seating = Seating(identity.sites, identity.number, min_cell, unattended=True)
-        seal = SignedSeal(self.keyring, self.sites_key, taken.number, taken.digest)
-
-        def notify(note: str) -> None:
-            notes.setdefault(note, event(taken.number, "warning", note))
-
-        with analysis.prepare(self.table.view(), self.reading, seating) as share:
-            for note in share.notes:
-                notify(note)
-            if journal.seat is None:
-                journal.begin(
-                    SeatRecord(seal.terms, seating.number, new_private_key(), share.fingerprint, min_cell, time.time())
-                )
-            assert journal.seat is not None
-            if (journal.seat.terms, journal.seat.fingerprint) != (seal.terms, share.fingerprint):
-                raise Refusal("its table has changed since it began this question. Ask again.")
-            self.client.turn_to(study)
-            seat = Seat(
-                identity.sites, seating.number, seal, journal.seat.private_key, share.program(notify), reason_for
-            )
+        identity, fingerprint = self._identity, self._site.table.fingerprint
+        seal = SignedSeal(self._keyring, self._sites_key, taken.number, taken.digest, taken.attempt)
+        if journal.seat is None:
+            journal.begin(SeatRecord(seal.terms, identity.number, new_private_key(), fingerprint, 0, time.time()))
+        assert journal.seat is not None
+        if (journal.seat.terms, journal.seat.fingerprint) != (seal.terms, fingerprint):
+            raise Refusal("its table has changed since it began this question. Ask again.")
+        self._client.turn_to(study)
+        place = _Place(identity.sites, identity.number, identity.name)
+        with closing(admission.program()) as program:
+            seat = Seat(identity.sites, identity.number, seal, journal.seat.private_key, program, reason_for)
             try:
-                driver = Driver(
-                    _Place(identity.sites, seating.number, identity.name), journal, self.client, None, self.progress
-                )
-                result = wire.pack(analysis.release(driver.drive(seat)))
+                result = wire.pack(Driver(place, journal, self._client, None, self._progress).drive(seat))
             except NotFoundError:
                 raise
             except InputError as error:
-                if seat.refusal is None:
-                    words = (
-                        "The master has messages from it that its journal lacks"
-                        if not isinstance(error, LimitError)
-                        else str(error)
-                    )
-                    raise Refusal(f"it cannot go on with this question. {words}.", f"({error})") from None
-                return _Ending("refused", str(seat.error), refused_by=seat.refusal[0], reason=seat.refusal[1])
+                return _stopped(seat.refusal, error, admission)
         if len(result) > _MOST_RESULT_BYTES:
             raise Refusal(f"the result is over the limit of {_MOST_RESULT_BYTES:,} bytes. Use fewer columns.")
-        return _Ending("answered", f"signed the result, for {self._name(taken.analyst)} alone", result)
+        return _Ending("answered", f"signed the result, for {self._name(taken.analyst)} alone", result, counts=False)
 
-    def _admit(self, analysis: Analysis[Any, Any], journal: Journal) -> int:
-        """Returns this site's `min_cell`. A question that it has begun keeps the one that it began with."""
-        if journal.seat:
-            return journal.seat.min_cell
+    def _sent(self, taken: Taken) -> list[Event]:
         try:
-            policy = load_policy(self.home.policy_path)
-        except InputError as error:
-            raise Refusal("its policy cannot be read, so it answers nothing.", f"({error})") from None
-        admit(analysis.concerns(self.table.view()), policy)
-        return policy.min_cell
-
-    def _sent(self, number: int) -> list[Event]:
-        with suppress(InputError), Journal(self.home.journal_path(number)) as journal:
-            return sent_events(number, journal)
-        return [event(number, "warning", "its journal is damaged, so there is no record of what has left")]
-
-    def _drop_journal(self, number: int) -> None:
-        """The ledger has its words. Its key and sums are of no more use, and should not outlast the question."""
-        self.home.journal_path(number).unlink(missing_ok=True)
+            return sent_events(self._home, taken)
+        except InputError:
+            return [event(taken.number, "warning", "its journal is damaged, so there is no record of what has left")]
 
 
-def describe_question(question: Question) -> str:
-    try:
-        words = "; ".join(find_analysis(question.kind, question.request).describe())
-    except InputError as error:
-        words = f"what cannot be read: {error}"
-    return words + f' (label: "{question.label}")' * bool(question.label)
+def _stopped(refusal: tuple[str, str] | None, error: InputError, admission: Admission) -> _Ending:
+    """`refusal` has the site that ended the attempt, and its reason. It is None if the driver could not go on."""
+    if refusal is None:
+        cause = (
+            str(error) if isinstance(error, LimitError) else "The master has messages from it that its journal lacks"
+        )
+        raise Refusal(f"it cannot go on with this question. {cause}.", f"({error})") from None
+    if refusal[1] != HELD:
+        told = str(error).replace(" ended the study: ", " refused it: ", 1)
+        return _Ending("refused", told, refused_by=refusal[0], reason=for_analyst(refusal[1]), counts=admission.counts)
+    if admission.holds:
+        return _Ending(
+            "held", " ".join(admission.holds.values()), holds=admission.holds, counts=admission.counts or None
+        )
+    return _Ending("paused", "another site's steward has to decide")
 
 
-def sent_events(number: int, journal: Journal) -> list[Event]:
-    entries = filter(None, map(journal.entry, range(1, journal.steps() + 1)))
+def sent_events(home: Home, taken: Taken) -> list[Event]:
+    """What has left in an attempt that is under way. The ledger has the words for all earlier ones."""
+    if taken.state != "running":
+        return []
+    with Journal(home.journal_path(taken), brief=True) as journal:
+        entries = list(filter(None, map(journal.entry, range(1, journal.steps() + 1))))
+    words = {each.step: each.words.replace(f"a refusal: {HELD}", "word that the question is held") for each in entries}
     return [
-        Event(each.written, number, "sent", f"step {each.step}, {len(each.sealed):,} bytes: {each.words}")
+        Event(each.written, taken.number, "sent", f"step {each.step}, {len(each.sealed):,} bytes: {words[each.step]}")
         for each in entries
     ]

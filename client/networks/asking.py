@@ -13,19 +13,19 @@ from orthofit.client.runtime.progress import Progress, silent
 from orthofit.client.stored.home import Home
 from orthofit.client.stored.questions import Asked
 from orthofit.client.studies.analyses.interface import Analysis
-from orthofit.client.studies.analyses.kinds import find_analysis
 from orthofit.common import limits, wire
 from orthofit.common.errors import ConflictError, InputError, LimitError, NotFoundError, OrthofitError
 from orthofit.common.mailbox import pack_messages, unpack_messages
 from orthofit.common.networks import QuestionStatus
 from orthofit.common.text import printable
 
-from .answering import describe_question
 from .envelopes import (
     MAX_LABEL_LENGTH,
     NotGenuineError,
     Question,
     Verdict,
+    analysis_of,
+    describe_question,
     digest_of,
     open_answers,
     parse,
@@ -138,8 +138,7 @@ class Analyst(AbstractContextManager["Analyst"]):
         self._release_answers()
         if isinstance(found, Verdict):
             raise InputError(f"question {number} was {_describe_refusal(found)}")
-        question = parse(Question, asked.content)
-        analysis = find_analysis(question.kind, question.request)
+        analysis = analysis_of(asked.content)
         return analysis, analysis.read(wire.unpack(found), number, asked.seconds)
 
     def _open(self, asked: Asked, answers: dict[int, bytes]) -> bytes | Verdict:
@@ -155,7 +154,7 @@ class Analyst(AbstractContextManager["Analyst"]):
         patience, number = _QUIET_SECONDS, asked.number
         try:
             while not (answers := self.client.answers(number, max(0, min(patience, give_up_at - time.monotonic())))):
-                awaited = self._awaited(self.client.question(number)) or "the sites"
+                awaited = self._awaited(self.client.question(number))
                 if time.monotonic() >= give_up_at:
                     raise OrthofitError(
                         f"the time is up, and question {number} is still waiting for {awaited}. Nothing is lost: "
@@ -173,25 +172,29 @@ class Analyst(AbstractContextManager["Analyst"]):
         return asked
 
     def _awaited(self, status: QuestionStatus) -> str:
-        sites = self._keyring.identity.sites
-        return ", ".join(name for site, name in enumerate(sites, 1) if site in status.waiting_for)
+        sites = ", ".join(
+            name for site, name in enumerate(self._keyring.identity.sites, 1) if site in status.waiting_for
+        )
+        if status.state == "held":
+            return f"the steward{'s' * (len(status.waiting_for) > 1)} of {sites}, where it is held"
+        return sites or "the sites"
 
     def cancel(self, number: int) -> None:
         if (asked := self._find(number)).state == "ended":
             raise InputError(f"question {number} has ended already. `orthofit ask result {number}` shows how.")
         if asked.state == "unsent":  # the number may have gone to another analyst
-            held = {each.number: each.digest for each in self.client.network().questions}
-            if held.get(number) != digest_of(asked.sealed).hex():
+            kept = {each.number: each.digest for each in self.client.network().questions}
+            if kept.get(number) != digest_of(asked.sealed).hex():
                 return self._questions.forget(asked)
         self.client.cancel(number)
         self._questions.save(replace(asked, state="cancelled"))
 
-    def questions(self, held: dict[int, QuestionStatus] | None) -> list[Listed]:
-        """`held` has the questions that the master holds, or is None if it could not be asked."""
+    def questions(self, kept: dict[int, QuestionStatus] | None) -> list[Listed]:
+        """`kept` has the questions that the master keeps, or is None if it could not be asked."""
         found = []
         for asked in filter(None, map(self._questions.find, self._questions.numbers())):
             question, state, detail = parse(Question, asked.content), str(asked.state), ""
-            status = (held or {}).get(asked.number)
+            status = (kept or {}).get(asked.number)
             if asked.answers is not None:
                 verdict = self._open(asked, unpack_messages(asked.answers))
                 state, detail = (
@@ -199,12 +202,13 @@ class Analyst(AbstractContextManager["Analyst"]):
                 )
             elif status and status.digest == digest_of(asked.sealed).hex():
                 state = status.state
+                is_open = state in ("waiting", "held")
                 detail = (
-                    f"for {self._awaited(status)}" if state == "waiting" else f"`ask result {asked.number}` fetches it"
+                    f"waiting for {self._awaited(status)}" if is_open else f"`ask result {asked.number}` fetches it"
                 )
-            elif held is not None and state == "waiting":
+            elif kept is not None and state == "waiting":
                 state, detail = "lost", "the master no longer has it"
-            words = describe_question(question.model_copy(update={"label": ""}))
+            words = describe_question(asked.content, with_label=False)
             found.append(Listed(asked.number, asked.asked, question.label, words, state, detail))
         return found
 

@@ -10,10 +10,12 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import Field
 
+from orthofit.client.studies.analyses.interface import Analysis
+from orthofit.client.studies.analyses.kinds import find_analysis
 from orthofit.client.studies.protocol.keys import Seal
 from orthofit.client.studies.protocol.seat import FIRST
 from orthofit.common import wire
-from orthofit.common.errors import OrthofitError
+from orthofit.common.errors import InputError, OrthofitError
 from orthofit.common.records import Record
 
 from .keys import SIGNATURE_BYTES, Keyring
@@ -64,6 +66,20 @@ def digest_of(content: bytes) -> bytes:
 def parse(kind: type[Content], content: bytes) -> Content:
     """Raises a `ValueError`."""
     return kind.model_validate(wire.unpack(content))
+
+
+def analysis_of(content: bytes) -> Analysis[Any, Any]:
+    question = parse(Question, content)
+    return find_analysis(question.kind, question.request)
+
+
+def describe_question(content: bytes, with_label: bool = True) -> str:
+    try:
+        words = "; ".join(analysis_of(content).describe())
+    except InputError as error:
+        words = f"what cannot be read: {error}"
+    label = parse(Question, content).label
+    return words + f' (label: "{label}")' * bool(label and with_label)
 
 
 def _seal_for_sites(keyring: Keyring, purpose: str, content: bytes) -> bytes:

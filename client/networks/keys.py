@@ -87,10 +87,12 @@ class Keyring:
 
 
 class SignedSeal(Seal):
-    """For the sites' messages on one question. It is under a key that only sites have, and each signs its own."""
+    """For the sites' messages in one attempt. It is under a key that only sites have, and each signs its own."""
 
-    def __init__(self, keyring: Keyring, sites_key: bytes, number: int, question: bytes) -> None:
-        super().__init__(sites_key, hashlib.sha256(keyring.digest + struct.pack(">I", number) + question).digest())
+    def __init__(self, keyring: Keyring, sites_key: bytes, number: int, question: bytes, attempt: int = 1) -> None:
+        super().__init__(
+            sites_key, hashlib.sha256(keyring.digest + struct.pack(">II", number, attempt) + question).digest()
+        )
         self._keyring = keyring
 
     def _purpose(self, step: int, seat: int) -> str:

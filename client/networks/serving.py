@@ -1,5 +1,6 @@
 """A site's one process: it keeps its table, stays connected to the master, and takes the questions in turn."""
 
+import importlib
 import logging
 from contextlib import AbstractContextManager, ExitStack, closing
 from functools import partial
@@ -18,7 +19,9 @@ from orthofit.common.errors import AuthenticationError, ForbiddenError, InputErr
 from orthofit.common.network import backoff
 
 from . import wording
+from .admission import Holdings
 from .answering import Answerer
+from .changes import compare_rows, hash_rows
 from .envelopes import NotGenuineError, open_sites_key, seal_sites_key
 from .members import POLL_SECONDS, open_client, trusted_keyring
 
@@ -33,14 +36,17 @@ class SiteServer(AbstractContextManager["SiteServer"]):
     def __init__(
         self, folder: Path, table: object, reading: ReadOptions, ca: str | None = None, progress: Progress = silent
     ) -> None:
-        self._home, self._reading = Home(folder), reading
-        self._keyring, self._policy = trusted_keyring(self._home, "site"), load_policy(self._home.policy_path)
+        self._home = Home(folder)
+        self._keyring = trusted_keyring(self._home, "site")
+        load_policy(self._home.policy_path)  # before the table, which may take long
         with ExitStack() as stack:
             stack.enter_context(self._home.serving())
             self._ledger = stack.enter_context(self._home.ledger())
             self._client = stack.enter_context(closing(open_client(self._home.identity, ca)))
             progress("reading")
             self.table = KeptTable(table, reading, partial(report_reading, progress))
+            self._site = Holdings(self._keyring, self._ledger, self.table, reading, self._home.policy_path)
+            self._policy = self._site.policy()
             self._closing = stack.pop_all()
         self._answerer: Answerer | None = None
         self._awaited = ""
@@ -60,16 +66,20 @@ class SiteServer(AbstractContextManager["SiteServer"]):
         earlier, table = self._ledger.agreed_table(), self.table
         if earlier and earlier[0] == table.fingerprint:
             return
-        screen = wording.consent_screen(self._keyring, table, self._policy, earlier and earlier[1])
+        row_hashes = hash_rows(table)
+        change = compare_rows(earlier[1], row_hashes) if earlier else None
+        screen = wording.consent_screen(self._keyring, table, *self._policy, change)
         changed = "the table has changed since you agreed to serve it. " * bool(earlier)
         confirm(ask, screen, "Serve this table?", f"{changed}The site has not started, and nothing has been sent.")
         told = f"the steward agreed to serve {table.label}, with {table.size:,} rows of {len(table.names):,} columns"
-        self._ledger.agree_to_table(table.fingerprint, table.size, event(None, "agreed", told))
+        told += f". {wording.describe_change(change)}" if change else ""
+        self._ledger.agree_to_table(table.fingerprint, row_hashes, event(None, "agreed", told))
 
     def run(self) -> None:
         """Answer until `stop` is called. It outlasts any outage, and raises only if the network is no more."""
         identity, pauses, trouble = self._home.identity, backoff(_LONGEST_PAUSE), ""
         log.info("serving %s as %s, through %s", self.table.label, identity.name, self._client.endpoint)
+        self._warm_up()
         while not self._client.abandoned.is_set():
             try:
                 if self._take_next():
@@ -85,13 +95,23 @@ class SiteServer(AbstractContextManager["SiteServer"]):
                 trouble = str(error)
             self._client.abandoned.wait(next(pauses))
 
+    def _warm_up(self) -> None:
+        """Do now what would slow the first question. The last entry may belong to one that is to be replayed."""
+        if (fault := self._site.fault) and not self._ledger.has_accepted(fault):
+            log.warning("the ledger is not whole: %s. Every question is held until you approve one", fault)
+        self._site.read_book(self._ledger.head()[0] - 1)
+        importlib.import_module("formulaic")
+
     def _take_next(self) -> bool:
         """One poll, and the question that it brings. Returns False for one that is not genuine."""
         if self._answerer is None:
             self._answerer = self._start()
             return True
+        self._answerer.desk.catch_up()
         delivery = self._client.next_question(POLL_SECONDS)
         self._hear("")
+        if not self._ledger.is_in_place():
+            raise NotFoundError(f"{self._ledger.path} was removed or replaced while the site ran. Start it again.")
         self._answerer.close_others(delivery.number if delivery else None)
         return delivery is None or self._answerer.take(delivery)
 
@@ -106,7 +126,7 @@ class SiteServer(AbstractContextManager["SiteServer"]):
             return None
         key = open_sites_key(self._keyring, sealed)
         log.info("ready for questions")
-        return Answerer(self._home, self._keyring, key, self._ledger, self.table, self._reading, client, self._hear)
+        return Answerer(self._home, self._site, key, client, self._hear)
 
     def _hear(self, phase: str, fraction: float | None = None, note: str = "") -> None:
         """Called whenever the master has replied. A wait for other sites is logged once."""

@@ -1,13 +1,13 @@
-"""What a member reads of a network: a steward's consent screen, the status, and a site's log."""
+"""What a member reads of a network: a steward's consent screen, the status, a held question, and a site's log."""
 
 from collections.abc import Iterator
 from typing import Any
 
 from orthofit.client.inputs.tables.kept import KeptTable
-from orthofit.client.inputs.tables.names import listed
+from orthofit.client.inputs.tables.names import fold, listed
 from orthofit.client.stored.home import Home
-from orthofit.client.stored.journal import Journal
-from orthofit.client.stored.ledger import Event
+from orthofit.client.stored.ledger import Event, Ledger, Taken
+from orthofit.client.stored.membership import Identity
 from orthofit.client.stored.policy import Policy
 from orthofit.client.studies.analyses.interface import Section
 from orthofit.client.studies.consent import render
@@ -15,32 +15,56 @@ from orthofit.common.networks import NetworkStatus
 from orthofit.common.text import utc_time
 
 from .answering import sent_events
+from .changes import Change
+from .envelopes import Question, analysis_of, describe_question, parse
 from .keys import Keyring
 from .members import absent_members
 
 
-def consent_screen(keyring: Keyring, table: KeptTable, policy: Policy, earlier_rows: int | None) -> str:
-    """`earlier_rows` are those of the table that the steward had agreed to, if this is another."""
-    identity = keyring.identity
+def describe_change(change: Change) -> str:
+    return (
+        f"The earlier table had {change.earlier_rows:,} rows. {change.new:,} rows are new and {change.gone:,} are "
+        "gone, where a changed row counts as both"
+    )
+
+
+def consent_screen(
+    keyring: Keyring,
+    table: KeptTable,
+    policy: Policy,
+    by_name: list[str],
+    identifiers: list[str],
+    change: Change | None,
+) -> str:
+    """The policy hides some columns `by_name`, and others as `identifiers`. `change` is from an earlier table."""
+    identity, hidden = keyring.identity, set(map(fold, by_name + identifiers))
     others = [site for site in identity.sites if site != identity.name]
+    shown = [name for name in table.names if fold(name) not in hidden]
     about_table = [
         f"{table.label} has {table.size:,} rows.",
-        f"A question can read ANY of its columns: {listed(table.names, len(table.names))}.",
+        f"A question can read these columns: {listed(shown, len(shown))}. To keep one out, put it under `hide` in "
+        "policy.toml.",
+        f"Your policy hides {listed(by_name, len(by_name))}." * bool(by_name),
+        f"These look like identifiers, and are hidden: {listed(identifiers, len(identifiers))}." * bool(identifiers),
     ]
-    if earlier_rows is not None:
-        about_table.append(
-            f"THIS IS NOT THE TABLE THAT YOU AGREED TO, which had {earlier_rows:,} rows, or it is read with other "
-            "flags. An analyst who asks the same question again learns the difference, and so can learn the values "
-            "of the few people who were added, removed or changed."
-        )
+    if change:
+        is_small = 0 < max(change.new, change.gone) < policy.min_cell
+        about_table += [
+            f"THIS IS NOT THE TABLE THAT YOU AGREED TO, or it is read with other flags. {describe_change(change)}.",
+            "An analyst who asks an earlier question again learns the difference between the two tables."
+            + " WITH SO FEW ROWS, THAT GIVES THOSE PEOPLE'S VALUES AWAY. Wait until more have changed." * is_small,
+        ]
     answered = [
-        "Lists of the columns and their common levels, and regressions whose terms are plain: columns, categories, "
-        "logarithms and cut-offs. Anything else is refused.",
-        f"A question is refused if it sets fewer than {policy.min_cell} rows apart, or if one of your rows stands out."
+        "Nothing: your policy holds every question for you."
+        if policy.answer == "ask"
+        else "Lists of columns, descriptive tables, survival curves, and models whose terms are plain: columns, "
+        "categories, logarithms and cut-offs.",
+        f"A question is refused if it sets fewer than {policy.min_cell} people apart. It is held for you if it differs "
+        "from an earlier question by that few, if one of your rows stands out in it, or if it is not plain."
         if policy.min_cell
         else "YOUR POLICY TURNS YOUR GUARDS OFF.",
-        "Each question is judged alone. TWO QUESTIONS THAT DIFFER BY ONE PERSON CAN GIVE THAT PERSON AWAY, so serve "
-        "only analysts whom you trust not to try. `site log` shows every question.",
+        "Three or more questions can still combine to give a person away, so serve only analysts who are bound not to "
+        "try. `site log` shows every question.",
     ]
     learning = [
         "No row leaves. An analyst gets the result of its own question, which every site signs.",
@@ -97,22 +121,43 @@ def status_lines(status: dict[str, Any]) -> Iterator[str]:
         state = "has not joined" if not member["joined"] else "online" if member["online"] else "offline"
         yield f"{name}{' (you)' * (name == status['name'])}, {roles}: {state}"
     for each in status["questions"]:
-        awaited = f" for {', '.join(each['waiting_for'])}" * bool(each["waiting_for"])
+        awaited = f" {'by' if each['state'] == 'held' else 'for'} {', '.join(each['waiting_for'])}" * bool(
+            each["waiting_for"]
+        )
         yield f"question {each['number']} of {each['analyst']}: {each['state']}{awaited}"
 
 
-def site_log(home: Home) -> Iterator[Event]:
+def held_question(identity: Identity, taken: Taken) -> dict[str, Any]:
+    return {
+        "number": taken.number,
+        "analyst": identity.members[taken.analyst - 1],
+        "asked": taken.asked,
+        "label": parse(Question, taken.content).label,
+        "question": describe_question(taken.content, with_label=False),
+        "would_leave": analysis_of(taken.content).releases(),
+        "reasons": list(taken.reasons.values()),
+    }
+
+
+def held_screen(held: dict[str, Any]) -> str:
+    number, label = held["number"], f'The analyst\'s own words for it: "{held["label"]}"' * bool(held["label"])
+    sections = [
+        Section("What is asked", [held["question"], label]),
+        Section("What would leave", held["would_leave"]),
+        Section("Why it is held", held["reasons"]),
+        Section("Your decision", [f"orthofit site approve {number}", f"orthofit site refuse {number}"]),
+    ]
+    return render(f"Question {number}, from {held['analyst']}, on {utc_time(held['asked'])}", sections)
+
+
+def site_log(home: Home, ledger: Ledger) -> Iterator[Event]:
     """The ledger, and then what has left so far for a question that is under way."""
-    with home.ledger() as ledger:
-        yield from ledger.events()
-        for number in ledger.running():
-            with Journal(home.journal_path(number)) as journal:
-                yield from sent_events(number, journal)
+    yield from ledger.events()
+    for taken in ledger.in_state("running"):
+        yield from sent_events(home, taken)
 
 
 def log_line(entry: Event) -> str:
     about = "" if entry.number is None else f"question {entry.number}: "
-    return (
-        f"{utc_time(entry.time)}  "
-        f"{about}{entry.text if entry.kind in ('asked', 'agreed') else f'{entry.kind}: {entry.text}'}"
-    )
+    words = entry.text if entry.kind in ("asked", "agreed", "joined") else f"{entry.kind}: {entry.text}"
+    return f"{utc_time(entry.time)}  {about}{words}"

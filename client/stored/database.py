@@ -27,7 +27,10 @@ class Database:
         self.path, self._lock = path, threading.RLock()
         try:
             if not path.exists():  # closing any descriptor of the file would drop this process's locks on it
+                for stale in ("-wal", "-shm"):  # those of a file that has been moved away
+                    Path(f"{path}{stale}").unlink(missing_ok=True)
                 os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
+            self._opened = path.stat()
         except OSError as error:
             raise StorageError(f"cannot write {path}: {cause_of(error)}") from error
         with self._explained():
@@ -82,6 +85,13 @@ class Database:
             finally:
                 if self._db.in_transaction:
                     self.run("ROLLBACK")
+
+    def is_in_place(self) -> bool:
+        """False once the file has been removed or replaced."""
+        try:
+            return os.path.samestat(self._opened, self.path.stat())
+        except FileNotFoundError:
+            return False
 
     def close(self) -> None:
         self._db.close()

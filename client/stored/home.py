@@ -1,6 +1,7 @@
 """A member's home: the folder that has its keys, the roster, and a site's policy and ledger or an analyst's results."""
 
 import os
+import re
 import sqlite3
 import time
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ from orthofit.common.errors import ConflictError, InputError, StorageError
 
 from . import policy
 from .files import read_json, refusal_to_write, validate, write_json, write_whole
-from .ledger import Ledger
+from .ledger import Ledger, Taken, event
 from .membership import Identity, Roster
 from .questions import Questions
 
@@ -73,6 +74,9 @@ class Home:
     def save_roster(self, roster: Roster) -> None:
         if self.identity.name in self.identity.sites and not self.policy_path.exists():
             write_whole(self.policy_path, policy.DEFAULTS.encode())
+        if self.identity.name in self.identity.sites and not (self.folder / _ROSTER).exists():
+            with self.ledger() as ledger:
+                ledger.note(event(None, "joined", f"{self.identity.name} joined network {self.identity.network}"))
         write_json(self.folder / _ROSTER, roster)
 
     def ledger(self) -> Ledger:
@@ -81,8 +85,14 @@ class Home:
     def questions(self) -> Questions:
         return Questions(self.folder / "results.db")
 
-    def journal_path(self, number: int) -> Path:
-        return self.folder / f"question-{number}.journal"
+    def journal_path(self, question: Taken) -> Path:
+        return self.folder / f"question-{question.number}-{question.attempt}.journal"
+
+    def drop_journals(self, number: int) -> None:
+        """The ledger has their words. Their keys and sums are of no more use, and should not outlast the attempt."""
+        for path in self.folder.glob(f"question-{number}-*"):
+            if re.fullmatch(r"question-\d+-\d+\.journal(-wal|-shm|-journal)?", path.name):
+                path.unlink(missing_ok=True)
 
     # A running site
 

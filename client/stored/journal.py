@@ -78,10 +78,12 @@ class Journal(AbstractContextManager["Journal"]):
 
     `mark_delivered` and `close_step` reach the disk with the next write or `flush`, which spares it two syncs in three.
     If a crash loses them, the seat only posts or fetches the same messages again.
+
+    A `brief` journal lasts for one question, and is never copied. It has a write-ahead log, which needs fewer syncs.
     """
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, brief: bool = False) -> None:
+        self.path, self._brief = path, brief
         self._db: sqlite3.Connection | None = None
         self._deferred: list[tuple[Any, ...]] = []
         self.seat: SeatRecord | None = None
@@ -105,6 +107,8 @@ class Journal(AbstractContextManager["Journal"]):
                 self._db = sqlite3.connect(self.path, timeout=60, isolation_level=None, check_same_thread=False)
                 # EXTRA also syncs the folder, without which a power cut could undo a write.
                 self._db.executescript("PRAGMA synchronous = EXTRA; PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY")
+                if self._brief:
+                    self._db.execute("PRAGMA journal_mode = WAL")
             return self._db.execute(statement, values).fetchall()
         except sqlite3.IntegrityError:
             raise self._in_use() from None

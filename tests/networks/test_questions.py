@@ -61,7 +61,8 @@ def test_question_gives_what_a_study_gives(network, model):
     found, expected = network.fit(**model), pooled_fit(SITES, **model)
     assert re.sub(r"\d", "", found.summary()) == re.sub(r"\d", "", expected.summary())
     for name in ("coefficients", "std_errors"):
-        assert getattr(found, name) == pytest.approx(getattr(expected, name), rel=1e-10)
+        values = (np.array(list(getattr(each, name).values()), float) for each in (found, expected))
+        np.testing.assert_allclose(*values, rtol=1e-10)
     assert (found.events, found.rows_used) == (expected.events, expected.rows_used)
 
 

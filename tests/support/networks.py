@@ -67,7 +67,8 @@ class Members(ExitStack):
         return site.spawn(COMMAND, "site", "serve", table, "--home", self.homes[name], *flags, env=blank | variables)
 
     def log(self, name, *kinds):
-        return [entry for entry in site_log(Home(self.homes[name])) if not kinds or entry.kind in kinds]
+        with (home := Home(self.homes[name])).ledger() as ledger:
+            return [entry for entry in site_log(home, ledger) if not kinds or entry.kind in kinds]
 
     def __exit__(self, *details):
         for server, _ in self._running:

@@ -47,7 +47,10 @@ class _Trial(ColumnParser):
 
 
 class KeptTable(Table):
-    """The rows that the dictionary chooses, under its names. `fingerprint` changes with any of them, or any flag."""
+    """The rows that the dictionary chooses, under its names. `fingerprint` changes with any of them, or any flag.
+
+    `complete` has the columns of numbers that are known to have a value in every row.
+    """
 
     def __init__(self, source: object, options: ReadOptions, progress: ScanProgress | None = None) -> None:
         with open_translated(source, options, ()) as table:
@@ -57,6 +60,7 @@ class KeptTable(Table):
             for name in options.categorical:
                 table.finder().find(name)
             self._rows, self._columns = _numbers(table, options, progress)
+            self.complete = {name for name, cells in self._columns.items() if not cells.null_count()}
             self._columns |= _cells(table, [name for name in table.names if name not in self._columns])
             if table.where is not None:
                 chosen = _chosen(table, table.where, options, self._rows)
@@ -65,10 +69,18 @@ class KeptTable(Table):
         self.size, self.where = len(self._rows), None
         self.fingerprint = self._take_fingerprint(options)
 
-    def view(self) -> Table:
-        """The table for one question, which may add notes and labels to it."""
-        view = copy.copy(self)
+    def cells(self, name: str) -> pl.Series:
+        return self._columns[name]
+
+    def view(self, hidden: Sequence[str] = ()) -> Table:
+        """The table for one question, which may add notes and labels to it. It lacks the `hidden` columns."""
+        view, places = copy.copy(self), [at for at, name in enumerate(self.names) if name not in hidden]
         view.notes, view.value_labels, view.declared_levels = [], dict(self.value_labels), dict(self.declared_levels)
+        if hidden:
+            view.names, view.hidden = [self.names[at] for at in places], list(hidden)
+            view.sample = [[row[at] if at < len(row) else "" for at in places] for row in self.sample]
+            for name in hidden:
+                view.declared_levels.pop(name, None)
         return view
 
     def batches(self, names: Sequence[str], plain: Set[str]) -> Batches:

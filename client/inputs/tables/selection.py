@@ -33,6 +33,21 @@ class JudgedPiece:
             return truth(part or self.where.part, self.values, self.gaps)
 
 
+def filter_levels(
+    table: Table, name: str, levels: Sequence[str], words: Sequence[str]
+) -> tuple[list[str], list[float] | None]:
+    """A text column's `levels`, then the others that a filter may name, and the number behind each if all have one."""
+    labels = {level_name(label): code for code, label in table.value_labels.get(name, {}).items()}
+    numbers = [labels.get(level, float(level) if is_number(level) else None) for level in levels]
+    absent = [*labels, *table.declared_levels.get(name, ())]
+    if set(levels) <= set(BOOLEAN):
+        numbers, absent = [level == "True" for level in levels], [*absent, *BOOLEAN]
+    keys = set(map(code_key, levels))
+    more = list(dict.fromkeys(word for word in map(level_name, [*absent, *words]) if code_key(word) not in keys))
+    known = [float(number) for number in numbers if number is not None]
+    return [*levels, *more], known + [np.nan] * len(more) if len(known) == len(levels) else None
+
+
 class Selection:
     """A filter on one table. At a site that is `one_of_many`, it may name a level that only other sites have."""
 
@@ -54,19 +69,8 @@ class Selection:
             yield JudgedPiece(piece, values, gaps, self._where)
 
     def _levels(self, scan: Scan, name: str) -> tuple[list[str], list[float] | None]:
-        """A text column's levels, and the number behind each if all have one."""
-        labels = {level_name(label): code for code, label in self._table.value_labels.get(name, {}).items()}
-        levels = list(scan.columns[name].levels.names)
-        numbers = [labels.get(level, float(level) if is_number(level) else None) for level in levels]
-        absent = [*labels, *self._table.declared_levels.get(name, ())]
-        if set(levels) <= set(BOOLEAN):
-            numbers, absent = [level == "True" for level in levels], [*absent, *BOOLEAN]
-        if self._one_of_many:
-            absent += [word for column, word in compared_words(self._where.part) if column == name]
-        keys = set(map(code_key, levels))
-        more = list(dict.fromkeys(word for word in map(level_name, absent) if code_key(word) not in keys))
-        known = [float(number) for number in numbers if number is not None]
-        return levels + more, known + [np.nan] * len(more) if len(known) == len(levels) else None
+        words = [word for column, word in compared_words(self._where.part) if column == name and self._one_of_many]
+        return filter_levels(self._table, name, scan.columns[name].levels.names, words)
 
     def apply(self, scan: Scan, columns: Iterable[str]) -> Scan:
         """A new scan with these `columns` of the rows that pass. The caller must close both."""

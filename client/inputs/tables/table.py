@@ -55,6 +55,7 @@ class Table(ABC):
         self.notes: list[str] = []
         self.names: list[str] = []
         self.unnamed: set[str] = set()
+        self.hidden: list[str] = []  # columns that the source has, and that may not be read
         self.repeats: dict[str, str] = {}  # the name given to a column, and the name that it repeats
         self.declared_levels: dict[str, list[str]] = {}
         self.value_labels: dict[str, dict[float, str]] = {}

@@ -4,11 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeVar
 
 from orthofit.client.inputs.tables import ReadOptions
 from orthofit.client.inputs.tables.cells.scan import ScanProgress
 from orthofit.client.inputs.tables.table import Table
+from orthofit.client.results.sheets import Sheet
+from orthofit.client.studies.guards.reach import Oversight
 from orthofit.client.studies.protocol.requests import Program, Refusal
 
 Outcome = TypeVar("Outcome")  # what a site has at the end
@@ -19,13 +21,15 @@ Result = TypeVar("Result")  # what an analyst makes of what the sites release
 class Seating:
     """One site's place among the `owners`, counted from 1, and its guards.
 
-    At a site that is `unattended`, nobody can accept a warning, so whatever would draw one about a person is refused.
+    In a network nobody is asked, and the site's `oversight` decides instead. `abstains` says there, for each site,
+    whether its policy keeps its own results from being shown apart.
     """
 
     owners: Sequence[str]
     number: int
     min_cell: int
-    unattended: bool = False
+    oversight: Oversight | None = None
+    abstains: Sequence[bool] = ()
 
     @property
     def owner(self) -> str:
@@ -41,10 +45,13 @@ class Section(NamedTuple):
 
 @dataclass(frozen=True)
 class Concerns:
-    """What a steward must know that shows without a row: the `free_form` pieces, and whether sites show apart."""
+    """What a steward must know that shows without a row: the `free_form` pieces, and whether sites show apart.
+
+    A site can abstain from the latter if it is "optional".
+    """
 
     free_form: list[str] = field(default_factory=list)
-    per_site: bool = False
+    per_site: Literal["optional", "required"] | None = None
 
 
 class Share(AbstractContextManager["Share[Outcome]"], Generic[Outcome]):
@@ -62,7 +69,10 @@ class Share(AbstractContextManager["Share[Outcome]"], Generic[Outcome]):
 
     @abstractmethod
     def program(self, notify: Callable[[str], None]) -> Program[Outcome]:
-        """The steps, with the check of the cells before any sum. `notify` takes warnings for this site's user."""
+        """The steps. `notify` takes warnings for this site's user.
+
+        Before any sum that depends on a value, it must check its cells, and then have any `Oversight` admit it.
+        """
 
     def __exit__(self, *details: object) -> None:
         pass
@@ -106,6 +116,14 @@ class Analysis(ABC, Generic[Outcome, Result]):
         """What is asked, in lines for a steward."""
 
     @abstractmethod
+    def releases(self) -> list[str]:
+        """What the analyst and the other sites would learn, in sentences for a steward."""
+
+    def grouping_columns(self) -> Sequence[str]:
+        """The columns that it reads only to tell which rows belong together. Their values never leave."""
+        return ()
+
+    @abstractmethod
     def concerns(self, header: Table) -> Concerns:
         """Reads no row, so that a question cannot learn of one from the way in which it is turned down."""
 
@@ -128,3 +146,19 @@ class Analysis(ABC, Generic[Outcome, Result]):
 
     @abstractmethod
     def as_json(self, result: Result) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def as_sheet(self, result: Result) -> Sheet:
+        """The table that every other format is written from."""
+
+    def draw(self, result: Result) -> Any:
+        """A Matplotlib figure, or None if there is nothing to draw."""
+        return None
+
+    @abstractmethod
+    def method(self, result: Result) -> str:
+        """How it was computed, in a few sentences that could stand in a paper."""
+
+    def rows(self, result: Result) -> int | None:
+        """The number of rows that it rests on."""
+        return None

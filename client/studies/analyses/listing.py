@@ -14,6 +14,8 @@ from orthofit.client.inputs.tables.names import fold
 from orthofit.client.inputs.tables.rows import ScannedRows
 from orthofit.client.inputs.tables.table import Table
 from orthofit.client.inputs.tables.translated import open_translated
+from orthofit.client.results.sheets import Row, Sheet
+from orthofit.client.studies.guards.reach import Reach
 from orthofit.client.studies.protocol.requests import Nothing, Program, finish, share
 from orthofit.common import wire
 from orthofit.common.records import Record
@@ -62,6 +64,9 @@ class Listing(Analysis[Listed, Columns]):
     def describe(self) -> list[str]:
         return ["the names, kinds and common levels of the columns"]
 
+    def releases(self) -> list[str]:
+        return ["The analyst and the other sites get your columns' names, and the names of their common categories."]
+
     def concerns(self, header: Table) -> Concerns:
         return Concerns()
 
@@ -90,6 +95,16 @@ class Listing(Analysis[Listed, Columns]):
 
     def as_json(self, result: Columns) -> dict[str, Any]:
         return {"columns": result}
+
+    def as_sheet(self, result: Columns) -> Sheet:
+        rows = [
+            Row(name, [each["kind"], ", ".join(each["levels"]), ", ".join(each["absent_at"])])
+            for name, each in result.items()
+        ]
+        return Sheet("The columns", ["Column", "Kind", "Common levels", "Absent at"], rows)
+
+    def method(self, result: Columns) -> str:
+        return "Each site listed its columns, and those of their levels that enough of its own rows have."
 
 
 def _show(table: Table, name: str, declared: bool, reading: ReadOptions, min_cell: int) -> ShownColumn | None:
@@ -122,6 +137,8 @@ class _ListingShare(Share[Listed]):
 
     def program(self, notify: Callable[[str], None]) -> Program[Listed]:
         shown = yield from share(self._words, self._shown)
+        if self._seating.oversight:
+            yield from self._seating.oversight.admit(Reach())
         yield from finish()
         return _unite(self._seating.owners, shown)
 

@@ -1,7 +1,7 @@
 """The analysis that fits a model: least squares, logistic or Poisson. Its steps are in the folder `rows`."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -10,11 +10,16 @@ from orthofit.client.inputs.problem import warn_of_redundant
 from orthofit.client.inputs.reading import ModelDescription
 from orthofit.client.inputs.tables import ReadOptions, Recipe
 from orthofit.client.inputs.tables.cells.scan import ScanProgress
+from orthofit.client.inputs.tables.formulas.formula import mentioned_names
+from orthofit.client.inputs.tables.names import fold
 from orthofit.client.inputs.tables.recipe import Reading
 from orthofit.client.inputs.tables.rows import describe_gaps
 from orthofit.client.inputs.tables.table import Table
 from orthofit.client.inputs.tables.target import Event
-from orthofit.client.results.fit import Fit, as_json, make_fit
+from orthofit.client.results import plots
+from orthofit.client.results.fit import Fit, as_json, make_fit, title_of
+from orthofit.client.results.fit_sheet import fit_method, fit_sheet
+from orthofit.client.results.sheets import Sheet
 from orthofit.client.stored.invitation import VERSION, StudyModel
 from orthofit.client.studies.guards.classify import classify
 from orthofit.client.studies.protocol.requests import Program
@@ -81,16 +86,25 @@ class Regression(Analysis[StudyResult, Fit]):
     def describe(self) -> list[str]:
         return list(filter(None, regression_words.model_lines(self.model, "all other columns")))
 
+    def releases(self) -> list[str]:
+        return regression_words.releases(self.model)
+
+    def grouping_columns(self) -> Sequence[str]:
+        model = self.model
+        texts = [model.formula or "", model.where or ""]
+        used = [model.target, model.weights, model.offset, *model.features, *mentioned_names(" ".join(texts))]
+        return [name for name in model.cluster if fold(name) not in {fold(each or "") for each in used}]
+
     def concerns(self, header: Table) -> Concerns:
         roles = assign_site_roles(header, self.model, (), self.version, "")[1]
-        return Concerns(classify(roles).free_form, self.model.owner_effects)
+        return Concerns(classify(roles).free_form, "required" if self.model.owner_effects else None)
 
     def prepare(
         self, source: object, reading: ReadOptions, seating: Seating, progress: ScanProgress | None = None
     ) -> Share[StudyResult]:
         try:
             site = Site(
-                source, self.model, reading, seating.min_cell, progress, self.version, seating.owner, seating.unattended
+                source, self.model, reading, seating.min_cell, progress, self.version, seating.owner, seating.oversight
             )
         except MissingColumn as missing:
             return Misfit(missing, seating.owner)
@@ -142,6 +156,18 @@ class Regression(Analysis[StudyResult, Fit]):
 
     def as_json(self, result: Fit) -> dict[str, Any]:
         return as_json(result)
+
+    def as_sheet(self, result: Fit) -> Sheet:
+        return fit_sheet(result, title_of(result))
+
+    def draw(self, result: Fit) -> Any:
+        return plots.draw(result, None)
+
+    def method(self, result: Fit) -> str:
+        return fit_method(result, title_of(result))
+
+    def rows(self, result: Fit) -> int:
+        return result.rows_used
 
 
 class _SiteShare(Share[StudyResult]):

@@ -49,6 +49,16 @@ def model_lines(model: StudyModel, default: str) -> Iterator[str]:
     yield ", ".join(text for text, applies in options.items() if applies)
 
 
+def releases(model: StudyModel) -> list[str]:
+    lines = [
+        "The analyst gets the model's estimates and their uncertainty, and the numbers of people in it, over all sites "
+        "together. From those it can work out totals and averages of the model's columns, for each of its categories.",
+        "It can also work out your site's number of people and their averages." * model.owner_effects,
+        "The other sites see the names of these columns and categories, and the same totals. No row leaves.",
+    ]
+    return list(filter(None, lines))
+
+
 def _leaving(hello: Hello) -> Iterator[str]:
     yield f"The names of these columns, and whether each holds numbers, words or nothing: {in_full(hello.header)}."
     for name, levels in shown_levels(hello).items():

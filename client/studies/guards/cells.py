@@ -139,7 +139,7 @@ class CellMaker:
 
     def _by_intervals(self, column: str, cuts: list[Part]) -> Axis:
         """A class for each set of values on which all of a column's comparisons agree, found on one of each kind."""
-        points = np.unique([point for cut in cuts for point in _constants(cut)])
+        points = np.unique([point for cut in cuts for point in compared_numbers(cut)])
         examples: Array | Categories
         if column in self._rows.coding:
             levels = self._rows.coding[column][0]
@@ -169,7 +169,7 @@ def _codes(values: Values, column: str) -> Integers:
     return found.codes
 
 
-def _constants(cut: Part) -> Iterator[float]:
+def compared_numbers(cut: Part) -> Iterator[float]:
     with np.errstate(all="ignore"):
         (constant,) = (each({}) for each in cut.operands if not each.columns)
     for value in constant if isinstance(constant, list) else [constant]:

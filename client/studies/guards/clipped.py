@@ -8,6 +8,7 @@ cells a second sum counts the seats that have one row there, two rows, and so on
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -46,6 +47,40 @@ def find_thin(
     with_few = (yield from count_seats(words, one_hot)).reshape(len(open_cells), len(floors))
     thin[open_cells] = is_thin(with_enough[open_cells], with_few, floors, enough, seats, may_be_empty)
     return thin
+
+
+@dataclass(frozen=True)
+class Clipped:
+    """For each cell, the seats that have `enough` rows in it, and those in each class of fewer, from `floors` up."""
+
+    with_enough: Integers
+    with_few: Integers
+    floors: Integers
+    enough: int
+    seats: int
+
+    def has_few(self) -> Flags:
+        """Whether some seat has rows in the cell, but not enough."""
+        return np.asarray(self.with_few.any(axis=1))
+
+    def is_empty(self) -> Flags:
+        return np.asarray((self.with_enough == 0) & ~self.has_few())
+
+    def thin(self) -> Flags:
+        found = is_thin(self.with_enough, self.with_few, self.floors, self.enough, self.seats, may_be_empty=True)
+        return np.asarray(found & (self.with_enough < 2))
+
+
+def pool_clipped(words: str, own: Callable[[], Integers], cells: int, enough: int, seats: int) -> Program[Clipped]:
+    """Both sums in one, for cells of which many are expected to be open. `own` gives this seat's rows in each."""
+    floors = _floors(enough, cells)
+    ends = np.append(floors, enough)
+
+    def one_hot() -> Flags:
+        return np.asarray(np.searchsorted(ends, own(), "right")[:, None] == np.arange(1, len(ends) + 1)).ravel()
+
+    found = (yield from count_seats(words, one_hot)).reshape(cells, len(ends))
+    return Clipped(found[:, -1], found[:, :-1], floors, enough, seats)
 
 
 def _floors(enough: int, cells: int) -> Integers:

@@ -125,7 +125,7 @@ def plain_outlier(outliers: Outliers, label: str) -> str:
     return (
         f"{_rows(outliers, label)} {verb} out from your other rows in {quoted(outliers.term)}, alone or with other "
         "terms. Unless other owners have such rows too, the sums can give that person's values away. If you do not "
-        "want that, correct or remove the row before you join."
+        "want that, correct or remove the row first."
     )
 
 

@@ -1,7 +1,7 @@
 """The same design at every site, each with its own rows. Rules that look at a whole table look at the pooled one."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,20 +16,20 @@ from orthofit.client.inputs.tables.formulas.terms import Factor, code_terms, ter
 from orthofit.client.inputs.tables.learning import make_factor
 from orthofit.client.inputs.tables.names import NameFinder
 from orthofit.client.inputs.tables.target import ZERO_AND_ONE, tally_target
-from orthofit.client.studies.codings.agreement import pooled_labels, pooled_order
+from orthofit.client.studies.codings.agreement import Codings, pooled_labels, pooled_order
 from orthofit.client.studies.guards.cells import MOST_CELLS, counted_rows
 from orthofit.client.studies.guards.classify import classify
 from orthofit.client.studies.protocol import integers
 from orthofit.client.studies.protocol.requests import Program, Refusal, agree, secure_sum
 from orthofit.common import limits
-from orthofit.common.errors import InputError
 
 from . import earlier_guards
 from .columns import PooledHeader, unite_columns
-from .guards import Sentry, SiteModel, check_cells
+from .guards import OwnCells, Sentry, SiteModel, check_cells
 from .hello import CodedHello, GuardedHello, Hello
 from .levels import NONE_PASSES, PooledLevels
 from .owner_column import OWNER, with_main_effect
+from .reach import model_reach
 from .reconciling import Reconciled
 from .site import Site
 from .site_rows import SiteRows
@@ -48,6 +48,7 @@ class PooledDesign:
     seats: int
     version: int  # the invitation's, which settles the steps
     sentry: Sentry
+    cells: OwnCells | None = None  # if the seats have checked them together
 
     @property
     def sums_likelihood(self) -> bool:
@@ -58,6 +59,12 @@ class PooledDesign:
     def checks_at_recipient(self) -> bool:
         """Whether the study has the sums and the go-aheads of `earlier_guards`."""
         return bool(self.min_cell) and self.version < 4
+
+
+def _common_pairs(codings: Mapping[str, Codings]) -> dict[str, list[str]]:
+    """The columns of numbers that have two common values wherever they have any, with those values."""
+    pairs = {name: ordered({value for own in each.values() for value in own.pair}) for name, each in codings.items()}
+    return {name: values for name, values in pairs.items() if len(values) == 2}
 
 
 class DesignBuilder:
@@ -76,6 +83,7 @@ class DesignBuilder:
         parsers = {self._pooled_names[name]: parser for name, parser in site.scan.columns.items()}
         self._rows = SiteRows(Scan(parsers, site.scan.spill, site.scan.height), self._roles.columns())
         self._describe_table(agreed)
+        self._pairs = _common_pairs(agreed.codings) if agreed else {}
         self._kinds = {name: column.kind or "number" for name, column in columns.items()}
         self._levels = PooledLevels(site, number - 1, hellos, columns, self._rows, self._roles.declared)
 
@@ -108,25 +116,29 @@ class DesignBuilder:
         if site.model.owner_effects and not roles.owner:
             self._add_owner_column()
         kind, label, seats = classify(roles), site.table.label, len(self._owners)
+        cells = None
         if self._min_cell and site.version >= 4:
             self._levels.set_provisionally(self._header)
             factors, coefficients = self._make_factors()
             covers = {self._pooled_names[name]: cover for name, cover in site.verdict.covers.items()}
             model = SiteModel(rows, roles, kind, factors, label)
             two_valued, filter_cells = self._two_valued(), site.filter_cells
-            yield from check_cells(model, two_valued, covers, filter_cells, coefficients, self._min_cell, seats)
+            cells = yield from check_cells(model, two_valued, covers, filter_cells, coefficients, self._min_cell, seats)
         yield from self._levels.settle(self._header)
         if roles.where:
             yield from self._levels.drop_absent(self._make_factors()[0].values())
         factors, coefficients = self._make_factors()
+        if site.oversight:
+            reach = model_reach(SiteModel(rows, roles, kind, factors, label), self._pairs, site.model.owner_effects)
+            yield from site.oversight.admit(reach)
         (height, used, weighted), missing, tally, own_rows = yield from self._pool_counts(factors, coefficients)
 
         warned = bool(site.verdict.warning)
 
         def warn_once(warning: str) -> None:
             nonlocal warned
-            if site.unattended:
-                raise InputError(warning)
+            if site.oversight:
+                site.oversight.weigh_outlier(warning)
             if not warned:
                 notify(warning)
             warned = True
@@ -137,7 +149,9 @@ class DesignBuilder:
         self._header.label = label  # from here on, an error is about this site's own rows
         whole = WholeTable(used, height - used, missing, self._kinds, factors, tally, event_by_order=site.version < 5)
         design = Design(self._header, rows, roles, whole)
-        return PooledDesign(design, self._min_cell, weighted, own_rows, self._header.notes, seats, site.version, sentry)
+        return PooledDesign(
+            design, self._min_cell, weighted, own_rows, self._header.notes, seats, site.version, sentry, cells
+        )
 
     def _make_factors(self) -> tuple[dict[Expression, Factor], int]:
         """Also returns the number of coefficients."""

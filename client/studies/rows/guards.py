@@ -41,6 +41,14 @@ class SiteModel:
     label: str
 
 
+@dataclass(frozen=True)
+class OwnCells:
+    """`count` gives this seat's number of rows, as an array of one, and its rows in each cell. It reads rows."""
+
+    count: Callable[[], tuple[Integers, Integers]]
+    fewest_rows: int
+
+
 def check_cells(
     model: SiteModel,
     two_valued: Set[str],
@@ -49,7 +57,7 @@ def check_cells(
     coefficients: int,
     min_cell: int,
     seats: int,
-) -> Program[None]:
+) -> Program[OwnCells]:
     """Refuse at every seat unless, with any one seat left out, the others hide each other. It takes 1 to 3 sums.
 
     `covers` has this seat's standing in each curve, by its column. `filter_cells` has its rows in those of any filter.
@@ -84,6 +92,7 @@ def check_cells(
         if cell >= cells:
             raise wording.few_clusters(roles.clusters[cell - cells], min_cell)
         raise wording.thin_cell(census.locate(cell).term, min_cell, census.thin(own()[1][:cells], min_cell))
+    return OwnCells(own, fewest_rows)
 
 
 def check_clusters(names: Sequence[str], own: Callable[[], list[int]], min_cell: int, seats: int) -> Program[None]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from orthofit.client.inputs.problem import Problem
 from orthofit.client.inputs.reading import ModelDescription, describe_model, design_problem, warn_of_dropped_rows
+from orthofit.client.inputs.tables import ModelSpec
 from orthofit.client.results.fit import Fit, make_fit
 from orthofit.client.results.linear import FirstFit
 from orthofit.client.results.plots import Residuals, find_residuals
@@ -46,6 +47,28 @@ class StudyResult:
         return find_residuals(self.pooled.design, fit.model, ", own rows")
 
 
+def pool_design(
+    site: Site, owners: Sequence[str], number: int, notify: Callable[[str], None], checks_own_rows: bool = True
+) -> Program[PooledDesign]:
+    """From the hellos, through the guards, to the same design at every site."""
+    words = "a public key; " * (site.oversight is None) + describe_hello(site.hello)  # a network has sent that already
+    hellos = yield from share_result(words, type(site.hello), site.greet)
+    coded = [hello for hello in hellos if isinstance(hello, CodedHello)]
+    agreed = (yield from reconcile(site, owners, number, coded, notify)) if coded else None
+    return (yield from DesignBuilder(site, owners, number, hellos, agreed).build(notify, checks_own_rows))
+
+
+def fit_design(pooled: PooledDesign, spec: ModelSpec, notify: Callable[[str], None]) -> Program[StudyResult]:
+    """The fit, but for the count of its sums."""
+    description = replace(describe_model(pooled.design, spec), in_study=True)
+    problem = design_problem(pooled.design, description.penalty)
+    own = OwnRows(problem, pooled.own_rows, pooled.checks_at_recipient)
+    scales = yield from pool_moments(pooled, own, notify)
+    solve = fit_least_squares if description.family == "gaussian" else fit_by_newton
+    outcome = yield from solve(pooled, problem, description, own, scales)
+    return StudyResult(pooled, problem, description, outcome, sums=0)
+
+
 def study_by_rows(
     site: Site, owners: Sequence[str], number: int, notify: Callable[[str], None], checks_own_rows: bool = True
 ) -> Program[StudyResult]:
@@ -53,14 +76,6 @@ def study_by_rows(
 
     Without `checks_own_rows`, it goes on as a seat that began under a release which had no such checks.
     """
-    hellos = yield from share_result(f"a public key; {describe_hello(site.hello)}", type(site.hello), site.greet)
-    coded = [hello for hello in hellos if isinstance(hello, CodedHello)]
-    agreed = (yield from reconcile(site, owners, number, coded, notify)) if coded else None
-    pooled = yield from DesignBuilder(site, owners, number, hellos, agreed).build(notify, checks_own_rows)
-    description = replace(describe_model(pooled.design, site.model.spec()), in_study=True)
-    problem = design_problem(pooled.design, description.penalty)
-    own = OwnRows(problem, pooled.own_rows, pooled.checks_at_recipient)
-    scales = yield from pool_moments(pooled, own, notify)
-    solve = fit_least_squares if description.family == "gaussian" else fit_by_newton
-    outcome = yield from solve(pooled, problem, description, own, scales)
-    return StudyResult(pooled, problem, description, outcome, sums=(yield from finish()))
+    pooled = yield from pool_design(site, owners, number, notify, checks_own_rows)
+    result = yield from fit_design(pooled, site.model.spec(), notify)
+    return replace(result, sums=(yield from finish()))

@@ -26,7 +26,7 @@ from orthofit.client.inputs.tables.formulas.operations import Categories, as_num
 from orthofit.client.inputs.tables.formulas.roles import Roles, expected_names
 from orthofit.client.inputs.tables.formulas.terms import Factor, require_finite
 from orthofit.client.inputs.tables.learning import distinct_numbers, has_many_levels, tally_levels
-from orthofit.client.inputs.tables.names import as_argument, listed, quoted
+from orthofit.client.inputs.tables.names import NameFinder, as_argument, listed, quoted
 from orthofit.client.inputs.tables.rows import ScannedRows, check_weights
 from orthofit.client.inputs.tables.selection import Selection, select_rows
 from orthofit.client.inputs.tables.target import refuse_other_codes, tally_target
@@ -39,6 +39,7 @@ from orthofit.client.studies.codings.survey import Survey
 from orthofit.client.studies.guards.cells import find_two_valued
 from orthofit.client.studies.guards.classify import classify
 from orthofit.client.studies.guards.filters import count_filter_cells
+from orthofit.client.studies.guards.reach import Oversight
 from orthofit.client.studies.tables.fingerprint import take_fingerprint
 from orthofit.common.errors import InputError
 
@@ -55,8 +56,8 @@ class Site(AbstractContextManager["Site"]):
     `scan` has the rows that pass the model's filter, and `filter_cells` counts those in that filter's cells.
     `fingerprint` changes with any value that the model reads. `tallies` counts each text column's spellings, and
     `constant` has the columns with one value in all rows. `kind` classifies the model, and `verdict` is what the guards
-    make of this site's own rows. `version` is the invitation's, and `owner` this site's name in it. At a site
-    that is `unattended`, a row that stands out is an error, as nobody is there to accept a warning.
+    make of this site's own rows. `version` is the invitation's, and `owner` this site's name in it. In a network,
+    the `oversight` decides on a row that stands out, and on the filter's cells.
     """
 
     def __init__(
@@ -68,9 +69,9 @@ class Site(AbstractContextManager["Site"]):
         progress: ScanProgress | None = None,
         version: int = VERSION,
         owner: str = "",
-        unattended: bool = False,
+        oversight: Oversight | None = None,
     ) -> None:
-        self.model, self.version, self._min_cell, self.unattended = model, version, min_cell, unattended
+        self.model, self.version, self._min_cell, self.oversight = model, version, min_cell, oversight
         with open_translated(source, options, expected_names(model.spec())) as table:
             self._own_categorical = set(map(table.finder().find, options.categorical))
             table, roles = assign_site_roles(table, model, self._own_categorical, version, owner)
@@ -81,7 +82,8 @@ class Site(AbstractContextManager["Site"]):
         try:
             self.hello = self._introduce()
             labels = (each.digests() for each in self._whole.columns.values() if isinstance(each, IdentifierParser))
-            self.fingerprint = take_fingerprint(self._whole, self.hello.model_dump(), labels)
+            # A network's site has the fingerprint of its whole table.
+            self.fingerprint = "" if oversight else take_fingerprint(self._whole, self.hello.model_dump(), labels)
         except BaseException:
             self.__exit__()
             raise
@@ -94,8 +96,8 @@ class Site(AbstractContextManager["Site"]):
         """The hello, unless the guards refuse. Even levels can hold a value, as those of C(x * (age == 50)) do."""
         if self.verdict.refusal:
             raise self.verdict.refusal
-        if self.verdict.warning and self.unattended:
-            raise InputError(self.verdict.warning)
+        if self.verdict.warning and self.oversight:
+            self.oversight.weigh_outlier(self.verdict.warning)
         return self.hello
 
     def translate(self, changes: Mapping[str, Change]) -> list[str]:
@@ -125,6 +127,7 @@ class Site(AbstractContextManager["Site"]):
         if roles.where:
             selection = Selection(roles.where, self.table, one_of_many=True)
             self.scan = selection.apply(whole, roles.columns())
+        if roles.where and not self.oversight:
             needed = [name for name in roles.columns() if whole.columns[name].missing < whole.height]
             weights = roles.weights if roles.weights in needed else None
             self.filter_cells = count_filter_cells(selection, roles.where, whole, needed, weights)
@@ -178,10 +181,11 @@ class Site(AbstractContextManager["Site"]):
             table.note(self.verdict.warning)
         named = {name for word in mentioned_names(self.model.formula or "") for name in self._names.matches(word)}
         named.update(map(self._names.find, self.model.categorical))
+        known = NameFinder([*table.names, *table.hidden], table.label)
         hello = Hello(
             min_cell=min_cell,
             header=[name for name in table.names if name in whole.columns or name in named],
-            unknown_drops=[name for name in self.model.drop if not self._names.matches(name)],
+            unknown_drops=[name for name in self.model.drop if not known.matches(name)],
             columns=columns,
             numeric_levels=numeric_levels,
         )

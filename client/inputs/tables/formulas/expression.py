@@ -84,7 +84,7 @@ class Expression:
         """Its text, with the columns that are in `new` under their new names."""
         if self.lookup or new.keys().isdisjoint(self.columns):
             return new.get(self.text, self.text) if self.lookup else self.text
-        spellings = {f"__column{k}__": _spell(new.get(name, name)) for k, name in enumerate(self.columns)}
+        spellings = {f"__column{k}__": spell(new.get(name, name)) for k, name in enumerate(self.columns)}
         stand_ins = dict(zip(map(id, self._column_nodes), spellings, strict=True))
 
         class Replace(ast.NodeTransformer):
@@ -265,7 +265,7 @@ def _is_plain(name: str) -> bool:
     return all(part.isascii() and part.isidentifier() and not keyword.iskeyword(part) for part in name.split("."))
 
 
-def _spell(name: str) -> str:
+def spell(name: str) -> str:
     """A column's name as an expression has to write it."""
     if _is_plain(name):
         return name

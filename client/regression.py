@@ -128,5 +128,5 @@ def fit_table(
             result = make_fit(model, estimate, inference, pipeline.stopwatch.read(), first)
         else:
             estimate, inference = fit_glm(pipeline, problem, model, design.offsets(), clusters)
-            result = make_fit(model, estimate, inference, pipeline.stopwatch.read())
+            result = make_fit(model.with_total(design.target_total), estimate, inference, pipeline.stopwatch.read())
         return result, find_residuals(design, result.model) if with_residuals else None

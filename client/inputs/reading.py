@@ -1,10 +1,11 @@
 """From a user's table and keywords to a problem, and a description of what is being fitted."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from os import PathLike
-from typing import Any, TypedDict
+from typing import Any, Self, TypedDict
 
 import polars as pl
 
@@ -58,6 +59,17 @@ class ModelDescription:
     weights: str | None = None
     in_study: bool = False
     event: Event | None = None
+    total_count: int | None = None
+
+    @property
+    def events(self) -> int | None:
+        return self.event.rows if self.event else self.total_count
+
+    def with_total(self, find_total: Callable[[], float]) -> Self:
+        """With the sum of a Poisson target, if that is a number of events. Under weights it is not."""
+        if self.family != "poisson" or self.weights is not None or not (total := find_total()) < 2**53:
+            return self
+        return replace(self, total_count=round(total)) if math.isclose(total, round(total), rel_tol=1e-10) else self
 
     @property
     def names(self) -> list[str]:

@@ -45,3 +45,7 @@ class Figures:
     events: int | None = None
     where: str | None = None
     number: int | None = None
+    ratios: dict[str, ByName] = field(default_factory=dict)
+    tests: dict[str, ByName] = field(default_factory=dict)
+    proportional_hazards: dict[str, ByName] = field(default_factory=dict)
+    strata: list[str] = field(default_factory=list)

@@ -17,7 +17,7 @@ from orthofit.common.errors import InputError, warn
 
 from . import distributions, summary
 from .covariance import Covariance
-from .figures import Figures
+from .figures import ByName, Figures
 from .inference import Estimate, Inference
 from .linear import FirstFit
 from .model import MOST_WRITTEN_COLUMNS, make_model
@@ -45,7 +45,15 @@ class Fit(Figures):
         rows_used, rows_dropped, missing_by_column: A row is dropped if it lacks a value that the model needs.
         separated, rows_separated: The coefficients that predict some rows without error, and how many such rows
             were set aside.
-        event, events: In a logistic fit, the target's value whose odds are modelled, and how many rows have it.
+        ratios: The odds, rate or hazard ratio of each coefficient but the intercept: its `estimate`, and the `low` and
+            `high` ends of its 95% interval. Empty for least squares.
+        event, events: In a logistic or Cox fit, the value that counts as the event, and how many rows have it.
+            In a Poisson fit without weights, `events` is the total count.
+        tests: For a Cox model, the `likelihood_ratio` and `wald` tests that all coefficients are zero, each with its
+            `statistic`, `df` and `p_value`.
+        proportional_hazards: For a Cox model, the same for the test that a term's hazard ratios do not change with
+            time, by term and as "global" for all together. A term of that name is listed as "`global`".
+        strata: For a Cox model, the columns by which each site's baseline hazard is divided further.
         where: The condition that chose the rows, if there was one.
         number: In a network, the question's.
         rounds, converged: How long the search took, and whether it reached the exact answer.
@@ -151,6 +159,15 @@ def _number(value: Any) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
+def _ratios(model: ModelDescription, x: Array, reach: Array) -> dict[str, ByName]:
+    if model.family not in summary.RATIOS:
+        return {}
+    with np.errstate(over="ignore"):
+        rows = np.exp([x, x - reach, x + reach]).T[int(model.intercept) :].tolist()
+    ends = (dict(zip(("estimate", "low", "high"), map(_number, row), strict=True)) for row in rows)
+    return dict(zip(model.recipe.names, ends, strict=True))
+
+
 def _term_tests(
     model: ModelDescription, inference: Inference, x: Array, t: Array
 ) -> dict[str, dict[str, float | None]]:
@@ -233,7 +250,8 @@ def make_fit(
         separated=[names[column] for column in separated],
         rows_separated=rows_separated,
         event=model.event.level if model.event else None,
-        events=model.event.rows if model.event else None,
+        events=model.events,
+        ratios=_ratios(model, x, reach),
         where=model.recipe.reading.where,
         _title=summary.title(model, penalty),
         _stopped=estimate.stopped,

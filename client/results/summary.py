@@ -10,7 +10,7 @@ from orthofit.common.text import printable
 
 from .figures import ByName, Figures
 
-RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio"}
+RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
 
 Cells = list[list[str]]  # the first row is the heading, and the first column names the rows
 
@@ -99,6 +99,7 @@ def _figures(fit: Figures) -> dict[str, str]:
         "rows used": f"{fit.rows_used:,}" + f" ({others})" * bool(others),
         "where": printable(fit.where or ""),
         "event": fit.event is not None and _event(fit.model.target, fit.event, fit.events),
+        "events": fit.event is None and fit.events is not None and f"{fit.events:,}",
         "clusters": " and ".join(f"{count:,}" for count in fit.clusters.values()),
         "R²": fit.r_squared is not None and _show(fit.r_squared) + uncentred,
         "adjusted R²": fit.adjusted_r_squared is not None and _show(fit.adjusted_r_squared) + uncentred,

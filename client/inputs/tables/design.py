@@ -107,6 +107,9 @@ class Design(AbstractContextManager["Design"]):
         parts = [self.recipe.offset(chunk, self._label) for chunk in self._rows.complete_chunks(1)]
         return np.concatenate([np.empty(0), *parts])
 
+    def target_total(self) -> float:
+        return sum(float(self._targets(chunk).sum()) for chunk in self._rows.complete_chunks(1))
+
     def clusters(self) -> list[Integers]:
         """Every row's cluster under each way of clustering, as `number_clusters` gives them."""
         return number_clusters(self._rows, self.cluster_names, self.weights) if self.cluster_names else []

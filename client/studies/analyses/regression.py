@@ -119,7 +119,7 @@ class Regression(Analysis[StudyResult, Fit]):
             recipe=recipe.to_json(),
             clusters=list(model.clusters),
             event=model.event.level if model.event else None,
-            events=model.event.rows if model.event else None,
+            events=model.events,
             notes=outcome.pooled.notes,
             outcome=outcome.outcome.model_copy(update={"factor": None}),
             sums=outcome.sums,
@@ -141,6 +141,7 @@ class Regression(Analysis[StudyResult, Fit]):
             found.weights,
             in_study=True,
             event=None if found.event is None else Event(found.event, found.events),
+            total_count=found.events if found.event is None else None,
         )
         estimate, height = found.outcome.estimate(found.sums), found.rows_used + found.rows_dropped
         for note in found.notes:

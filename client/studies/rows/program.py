@@ -64,6 +64,7 @@ def fit_design(pooled: PooledDesign, spec: ModelSpec, notify: Callable[[str], No
     problem = design_problem(pooled.design, description.penalty)
     own = OwnRows(problem, pooled.own_rows, pooled.checks_at_recipient)
     scales = yield from pool_moments(pooled, own, notify)
+    description = description.with_total(lambda: scales.weight * float(scales.centres[-1]))
     solve = fit_least_squares if description.family == "gaussian" else fit_by_newton
     outcome = yield from solve(pooled, problem, description, own, scales)
     return StudyResult(pooled, problem, description, outcome, sums=0)

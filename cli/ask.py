@@ -5,6 +5,8 @@ import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
+import typer
+
 from orthofit.common.errors import InputError, OrthofitError, warn
 from orthofit.common.text import printable, utc_time
 
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from orthofit.client.studies.analyses.interface import Analysis
 
 Label = Annotated[str | None, f.flag("A few words on the question, for your list and the sites' logs.", "TEXT")]
+By = Annotated[str | None, f.flag("Compare the groups that this column's values make.", "COL")]
 
 
 @dataclass
@@ -45,18 +48,58 @@ def _show(analyst: "Analyst", number: int, timeout: float | None, report: displa
 
     with display.PausingProgress() as progress:
         analysis, found = analyst.result(number, timeout, progress)
-    if isinstance(found, Fit):
-        return report.finish(found)
-    if report.output or report.plot:
-        raise InputError(f"question {number} is no fit, so it has nothing for --output or --plot")
-    print(json.dumps({"number": number, **analysis.as_json(found)}) if report.as_json else analysis.as_text(found))
+    fit = found if isinstance(found, Fit) else None
+    if report.output and fit is None:
+        raise InputError(f"question {number} is no fit, so it has no model for --output")
+    views = display.Views(
+        lambda: analysis.as_text(found),
+        lambda: {"number": number, **analysis.as_json(found)},
+        lambda: analysis.as_sheet(found),
+        lambda: analysis.draw(found),
+    )
+    report.show(views, fit)
 
 
-def columns(asking: Asking, label: Label = None, as_json: f.Json = False) -> None:
+def columns(asking: Asking, printing: display.Printing, label: Label = None) -> None:
     """List the sites' columns, with their kinds and common levels."""
     from orthofit.client.studies.analyses.listing import Listing
 
-    _ask(Listing(), label, asking, display.Report(as_json))
+    _ask(Listing(), label, asking, display.Report(**vars(printing)))
+
+
+def describe(
+    columns: Annotated[list[str], typer.Argument(metavar="COL...", help="The columns to describe.")],
+    asking: Asking,
+    printing: display.Printing,
+    by: By = None,
+    categorical: Annotated[list[str] | None, f.flag("Count the values of these columns of numbers.", "A,B")] = None,
+    where: f.Where = None,
+    label: Label = None,
+) -> None:
+    """Make a paper's first table: counts, means and quartiles, overall and by group."""
+    from orthofit.client.studies.analyses.describe import Describe
+
+    analysis = Describe.of(columns=columns, by=by, where=where, categorical=f.names(categorical))
+    _ask(analysis, label, asking, display.Report(**vars(printing)))
+
+
+def survival(
+    time: Annotated[str, f.flag("The column with the time until the event, or until follow-up ended.", "COL")],
+    event: Annotated[str, f.flag("The column that says whether the event happened.", "COL")],
+    asking: Asking,
+    printing: display.Printing,
+    event_level: Annotated[str | None, f.flag("The value of that column which means the event.", "LEVEL")] = None,
+    by: By = None,
+    step: Annotated[float | None, f.flag("Round the times up to multiples of this, in their own unit.", "T")] = None,
+    where: f.Where = None,
+    plot: f.Plot = None,
+    label: Label = None,
+) -> None:
+    """Estimate Kaplan-Meier curves, and compare the groups by the log-rank test."""
+    from orthofit.client.studies.analyses.survival import Survival
+
+    analysis = Survival.of(time=time, event=event, by=by, where=where, step=step, event_level=event_level)
+    _ask(analysis, label, asking, display.Report(**vars(printing), plot=plot))
 
 
 def fit(

@@ -5,11 +5,11 @@ import math
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import typer
 
@@ -21,6 +21,7 @@ from . import flags as f
 if TYPE_CHECKING:
     from orthofit.client.results.fit import Fit
     from orthofit.client.results.plots import Residuals
+    from orthofit.client.results.sheets import Sheet
     from orthofit.client.runtime.asking import Ask
     from orthofit.client.runtime.progress import Progress
 
@@ -115,11 +116,37 @@ def check_output(output: Path | None, *inputs: str | Path, flag: str = "--output
             raise InputError(f"{flag} would overwrite {output}, which this command reads")
 
 
+class Views(NamedTuple):
+    """The ways to show one result. Only those that are asked for are made."""
+
+    text: Callable[[], str]
+    values: Callable[[], dict[str, Any]]
+    sheet: Callable[[], "Sheet"]
+    figure: Callable[[], Any]
+
+    def written_as(self, format: str) -> str:
+        from orthofit.client.results.formats import write_sheet
+
+        if format == "json":
+            return json.dumps(self.values(), allow_nan=False)
+        return self.text() if format == "text" else write_sheet(self.sheet(), format)
+
+
 @dataclass
-class Report:
-    """The flags that say where a fit's result goes."""
+class Printing:
+    """The flags that say how a result is printed."""
 
     as_json: f.Json = False
+    format: f.Format = None
+
+    def chosen(self) -> str:
+        return f.choose_format(self.format, self.as_json, f.FORMATS)
+
+
+@dataclass
+class Report(Printing):
+    """The flags that say where a result goes."""
+
     output: f.Output = None
     plot: f.Plot = None
 
@@ -127,6 +154,7 @@ class Report:
         """Refuse before the work, so that none is lost. `inputs` are the files that the command reads."""
         from orthofit.client.results.plots import check_plot
 
+        self.chosen()
         check_output(self.output, *inputs)
         if self.plot is not None:
             check_plot(self.plot)
@@ -135,15 +163,26 @@ class Report:
             raise InputError("--output and --plot name the same file")
 
     def finish(self, fit: "Fit", residuals: "Residuals | None" = None) -> None:
-        from orthofit.client.results.fit import as_json, was_stopped
-        from orthofit.client.results.plots import save_plot
+        from orthofit.client.results.fit import as_json, title_of
+        from orthofit.client.results.fit_sheet import fit_sheet
+        from orthofit.client.results.plots import draw
+
+        views = Views(
+            fit.summary, lambda: as_json(fit), lambda: fit_sheet(fit, title_of(fit)), lambda: draw(fit, residuals)
+        )
+        self.show(views, fit)
+
+    def show(self, views: Views, fit: "Fit | None") -> None:
+        """`fit` is the result, if it is one. The files are written even if nobody reads what is printed."""
+        from orthofit.client.results.fit import was_stopped
+        from orthofit.client.results.plots import save_figure
 
         try:
-            print(json.dumps(as_json(fit), allow_nan=False) if self.as_json else fit.summary(), flush=True)
+            print(views.written_as(self.chosen()), flush=True)
         finally:
-            if self.output is not None:
+            if fit is not None and self.output is not None:
                 fit.model.save(self.output)
             if self.plot is not None:
-                save_plot(fit, residuals, self.plot)
-        if was_stopped(fit):
+                save_figure(views.figure, self.plot)
+        if fit is not None and was_stopped(fit):
             raise typer.Exit(1)

@@ -29,8 +29,14 @@ OwnerEffects = Annotated[
     bool, flag("Add an effect for each owner. It shows all of them each one's means.", None, "--owner-effects")
 ]
 Json = Annotated[bool, flag("Print one JSON object.", None, "--json")]
+FORMATS = ("text", "json", "csv", "markdown", "latex", "html")
+Format = Annotated[
+    str | None,
+    flag(f"How to print the result: {', '.join(FORMATS[:-1])} or {FORMATS[-1]}. Default: text.", "FORMAT", "--format"),
+]
+Where = Annotated[str | None, flag('Use only the rows that meet this, such as "age >= 18".', "EXPR")]
 Output = Annotated[Path | None, flag("Write the model here, for `predict`.", "MODEL")]
-Plot = Annotated[Path | None, flag("Draw the fit into this .png, .svg or .pdf file.", "FILE")]
+Plot = Annotated[Path | None, flag("Draw the result into this .png, .svg or .pdf file.", "FILE")]
 Verbose = Annotated[bool, flag("Log workers and jobs as they come and go.", None, "--verbose", env="VERBOSE")]
 LogJson = Annotated[bool, flag("Log one JSON object per line.", None, "--log-json", env="LOG_JSON")]
 

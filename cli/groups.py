@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .flags import flag, names, strength
+from .flags import Where, flag, names, strength
 
 if TYPE_CHECKING:
     from orthofit.client.inputs.tables import ModelSpec, ReadOptions
@@ -63,7 +63,7 @@ class Columns:
     no_intercept: Annotated[bool, flag("Fit through the origin.", None, "--no-intercept")] = False
     weights: Annotated[str | None, flag("The column of row weights.", "COL")] = None
     offset: Annotated[str | None, flag("Add this column to the linear predictor as it is.", "COL")] = None
-    where: Annotated[str | None, flag('Use only the rows that meet this, such as "age >= 18".', "EXPR")] = None
+    where: Where = None
 
     def spec(self) -> "ModelSpec":
         from orthofit.client.inputs.tables import ModelSpec

@@ -41,7 +41,10 @@ _GROUPS: dict[str, tuple[str, Sequence[Callable[..., None]]]] = {
         "Answer a network's questions about your table.",
         (site.serve, site.pending, site.approve, site.refuse, site.log, site.health),
     ),
-    "ask": ("Put a question to a network.", (ask.columns, ask.fit, ask.list_, ask.result, ask.cancel)),
+    "ask": (
+        "Put a question to a network.",
+        (ask.columns, ask.describe, ask.fit, ask.survival, ask.list_, ask.result, ask.cancel),
+    ),
     "study": (
         "Fit one model with other owners, without pooling your tables.",
         (study.create, study.join, study.status, study.log, study.delete, study.rehearse),

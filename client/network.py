@@ -4,7 +4,7 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from os import PathLike
-from typing import Any, Self, Unpack
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from orthofit.common.errors import InputError, warn
 
@@ -13,12 +13,16 @@ from .networks.asking import Analyst
 from .networks.local import Rehearsal
 from .remote.cluster import Master
 from .results.fit import Fit
-from .results.plots import check_plot, save_plot
+from .results.plots import check_plot, save_figure
 from .stored.home import find_home
 from .studies.analyses.interface import Analysis
 from .studies.analyses.listing import Listing
 from .studies.analyses.regression import Regression
 from .studies.creating import study_model
+
+if TYPE_CHECKING:
+    from .results.curves import Curves
+    from .results.description import Description
 
 
 class _HoldNotice:
@@ -47,14 +51,76 @@ class Network:
     def __init__(self, home: str | PathLike[str] | None = None, *, ca: str | None = None) -> None:
         self._analyst = Analyst(find_home(home), ca)
 
-    def _ask(self, analysis: Analysis[Any, Any], label: str | None, timeout: float | None) -> Any:
+    def _ask(
+        self,
+        analysis: Analysis[Any, Any],
+        label: str | None,
+        timeout: float | None,
+        plot: str | PathLike[str] | None = None,
+    ) -> Any:
+        if plot is not None:
+            check_plot(plot)
         began, number = time.monotonic(), self._analyst.ask(analysis, label, timeout)
-        return self.result(number, timeout=timeout and max(0, timeout - (time.monotonic() - began)))
+        return self.result(number, timeout=timeout and max(0, timeout - (time.monotonic() - began)), plot=plot)
 
     def columns(self, *, label: str | None = None, timeout: float | None = None) -> dict[str, dict[str, Any]]:
         """What can be asked: for each column its `kind`, its common `levels`, and the sites that it is `absent_at`."""
         columns: dict[str, dict[str, Any]] = self._ask(Listing(), label, timeout)
         return columns
+
+    def describe(
+        self,
+        columns: str | Sequence[str],
+        *more: str,
+        by: str | None = None,
+        categorical: Sequence[str] = (),
+        where: str | None = None,
+        label: str | None = None,
+        timeout: float | None = None,
+    ) -> "Description":
+        """A paper's first table: counts, means, deviations and quartiles of the rows of all sites.
+
+        Args:
+            columns, *more: A list of names, or one name after another.
+            by: Describe each group that this column's values make too, and compare the groups.
+            categorical: Columns of numbers whose values are to be counted, as categories are.
+            where: Use only the rows that meet this, such as "age >= 18".
+        """
+        from .studies.analyses.describe import Describe
+
+        names = (*as_names(columns), *more)
+        analysis = Describe.of(columns=names, by=by, where=where, categorical=as_names(categorical))
+        description: Description = self._ask(analysis, label, timeout)
+        return description
+
+    def survival(
+        self,
+        time: str,
+        event: str,
+        *,
+        event_level: Any = None,
+        by: str | None = None,
+        step: float | None = None,
+        where: str | None = None,
+        plot: str | PathLike[str] | None = None,
+        label: str | None = None,
+        timeout: float | None = None,
+    ) -> "Curves":
+        """Kaplan-Meier curves of the rows of all sites, and the log-rank test between groups.
+
+        Args:
+            time: The column with the time until the event, or until follow-up ended.
+            event, event_level: The column that says whether the event happened, and its value which means that it did.
+            by: Give a curve for each group that this column's values make.
+            step: Round the times up to multiples of this, in their own unit.
+            where: Use only the rows that meet this, such as "age >= 18".
+            plot: Draw the curves into this .png, .svg or .pdf file.
+        """
+        from .studies.analyses.survival import Survival
+
+        analysis = Survival.of(time=time, event=event, by=by, where=where, step=step, event_level=event_level)
+        curves: Curves = self._ask(analysis, label, timeout, plot)
+        return curves
 
     def fit(
         self,
@@ -89,16 +155,17 @@ class Network:
         penalty = {"ridge": ridge, "lasso": lasso, "l1_ratio": l1_ratio}
         kinds = {"family": family, "robust": robust, "errors": errors, "cluster": cluster}
         spec = model_spec(**terms, **penalty, **kinds, weights=weights, offset=offset, where=where, event=event)
-        if plot is not None:
-            check_plot(plot)
-        fit: Fit = self._ask(Regression(study_model(spec, as_names(categorical), owner_effects)), label, timeout)
-        if plot is not None:
-            save_plot(fit, None, plot)
+        fit: Fit = self._ask(Regression(study_model(spec, as_names(categorical), owner_effects)), label, timeout, plot)
         return fit
 
-    def result(self, number: int, *, timeout: float | None = None) -> Any:
+    def result(self, number: int, *, timeout: float | None = None, plot: str | PathLike[str] | None = None) -> Any:
         """What the call that asked question `number` would have returned. Once it has come, the home keeps it."""
-        return self._analyst.result(number, timeout, _HoldNotice())[1]
+        if plot is not None:
+            check_plot(plot)
+        analysis, found = self._analyst.result(number, timeout, _HoldNotice())
+        if plot is not None:
+            save_figure(lambda: analysis.draw(found), plot)
+        return found
 
     def close(self) -> None:
         """Close the connection and the home's files."""

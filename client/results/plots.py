@@ -6,6 +6,7 @@ Its size does not grow with the rows. Many residuals are drawn as a density, and
 import io
 import textwrap
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -29,7 +30,7 @@ _FORMATS = (".png", ".svg", ".pdf")
 _MOST_COEFFICIENTS = 40
 _MOST_POINTS = 3000
 _NAMED_LINES = 10
-_INK, _ACCENT, _FAINT = "#1f5fa8", "#c8401e", "#9a9a9a"
+INK, ACCENT, FAINT = "#1f5fa8", "#c8401e", "#9a9a9a"
 _ASIAN_FONTS = ("Noto Sans CJK JP", "Hiragino Sans", "PingFang SC", "Microsoft YaHei", "Yu Gothic", "Malgun Gothic")
 _STYLE: Any = {
     "text.parse_math": False,
@@ -78,7 +79,7 @@ def find_residuals(design: Design, model: Model, whose: str = "") -> Residuals:
     return Residuals(fitted, pearson, deviance, whose)
 
 
-def _short(name: str, most: int = 32) -> str:
+def short_name(name: str, most: int = 32) -> str:
     return printable(name if len(name) <= most else f"{name[: most - 12]}…{name[-11:]}")
 
 
@@ -109,9 +110,9 @@ def _draw_coefficients(axes: Any, fit: Fit) -> int:
         names = [name for name in names if name in strongest[:_MOST_COEFFICIENTS]]
     places = np.arange(len(names))
     x, low, high = (np.array([each[name] for name in names], float) for each in (known, fit.conf_low, fit.conf_high))
-    axes.axvline(0, color=_FAINT, linewidth=0.8)
-    axes.hlines(places, low, high, color=_INK, linewidth=1.5)
-    axes.scatter(x, places, 16, np.where(x == 0, "white", _INK), edgecolors=_INK, zorder=3)
+    axes.axvline(0, color=FAINT, linewidth=0.8)
+    axes.hlines(places, low, high, color=INK, linewidth=1.5)
+    axes.scatter(x, places, 16, np.where(x == 0, "white", INK), edgecolors=INK, zorder=3)
     axes.set_yticks(places, list(map(_short, names)))
     axes.set(ylim=(len(names) - 0.4, -0.6), title=title)
     _scale(axes, "x", abs(x), f"log {RATIOS[fit.model.family]}" if fit.model.family in RATIOS else "coefficient")
@@ -123,7 +124,7 @@ def _draw_coefficients(axes: Any, fit: Fit) -> int:
 def _draw_residuals(axes: Any, residuals: Residuals, family: str) -> None:
     x, y = residuals.fitted, residuals.pearson
     if len(x) <= _MOST_POINTS:
-        axes.scatter(x, y, 9, _INK, alpha=0.8 if len(x) < 300 else 0.35, linewidths=0)
+        axes.scatter(x, y, 9, INK, alpha=0.8 if len(x) < 300 else 0.35, linewidths=0)
     else:
         from matplotlib import colormaps, colors
 
@@ -133,11 +134,11 @@ def _draw_residuals(axes: Any, residuals: Residuals, family: str) -> None:
         mesh = axes.pcolormesh(across, up, np.ma.masked_equal(counts.T, 0), cmap=shades, norm="log", rasterized=True)
         axes.use_sticky_edges = False
         axes.figure.colorbar(mesh, ax=axes, label="rows", format="{x:,.0f}", aspect=40, pad=0.01).minorticks_off()
-    axes.axhline(0, color=_FAINT, linewidth=0.8)
+    axes.axhline(0, color=FAINT, linewidth=0.8)
     if len(x) >= 100:
         groups = np.array_split(np.argsort(x), min(40, len(x) // 30))
         means = [[values[group].mean() for group in groups] for values in (x, y)]
-        axes.plot(*means, color=_ACCENT, linewidth=1.3, label="mean of neighbours")
+        axes.plot(*means, color=ACCENT, linewidth=1.3, label="mean of neighbours")
         axes.legend(loc="upper right", frameon=False)
     labels = ("fitted value", "residual") if family == "gaussian" else ("linear predictor", "Pearson residual")
     axes.set(title=f"Residuals against fitted values{residuals.whose}", xlabel=labels[0], ylabel=labels[1])
@@ -151,9 +152,9 @@ def _draw_quantiles(axes: Any, residuals: Residuals, family: str) -> None:
         edge = normal.inv_cdf(0.5 / count)
         shares = np.array([normal.cdf(z) for z in np.linspace(edge, -edge, 600)])
         ranks = np.unique((shares * count).astype(np.int64).clip(0, count - 1))
-    axes.scatter([normal.inv_cdf((rank + 0.5) / count) for rank in ranks], values[ranks], 9, _INK, linewidths=0)
+    axes.scatter([normal.inv_cdf((rank + 0.5) / count) for rank in ranks], values[ranks], 9, INK, linewidths=0)
     low, high = np.quantile(values, [0.25, 0.75])
-    axes.axline((0, (low + high) / 2), slope=(high - low) / 2 / normal.inv_cdf(0.75), color=_ACCENT, linewidth=1)
+    axes.axline((0, (low + high) / 2), slope=(high - low) / 2 / normal.inv_cdf(0.75), color=ACCENT, linewidth=1)
     label = "residual" if family == "gaussian" else "deviance residual"
     axes.set(title=f"Normal quantile plot{residuals.whose}", xlabel="normal quantile", ylabel=label)
 
@@ -180,10 +181,12 @@ def _draw_path(axes: Any, path: dict[str, Any], penalty: dict[str, Any]) -> None
     lines = {name: values for name, values in path["coefficients"].items() if name != "Intercept"}
     handles = []
     for place, name in enumerate(names := sorted(lines, key=lambda name: -np.abs(lines[name]).max())[:300]):
-        style = {"linewidth": 1.4, "zorder": 3} if place < _NAMED_LINES else {"linewidth": 0.5, "color": _FAINT}
+        style = {"linewidth": 1.4, "zorder": 3} if place < _NAMED_LINES else {"linewidth": 0.5, "color": FAINT}
         handles += axes.plot(strengths, np.interp(strengths, knots[::-1], lines[name][::-1]), **style)
     if names:
-        labels = [f" {_short(name, 24)}" for name in names[:_NAMED_LINES]]  # a legend hides a label that starts with _
+        labels = [
+            f" {short_name(name, 24)}" for name in names[:_NAMED_LINES]
+        ]  # a legend hides a label that starts with _
         axes.legend(handles[:_NAMED_LINES], labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     _mark_strength(axes, penalty, knots.min())
     _scale(axes, "y", np.array([np.abs(lines[name]).max() for name in names]), "coefficient")
@@ -192,7 +195,7 @@ def _draw_path(axes: Any, path: dict[str, Any], penalty: dict[str, Any]) -> None
 
 def _draw_criterion(axes: Any, path: dict[str, Any], penalty: dict[str, Any]) -> None:
     strengths, values = _path_strengths(path), np.array(path["criterion"], float)
-    axes.plot(strengths, values - np.nanmin(values), color=_INK, marker=".", markersize=3)
+    axes.plot(strengths, values - np.nanmin(values), color=INK, marker=".", markersize=3)
     _mark_strength(axes, penalty, strengths.min())
     excess = values[values > np.nanmin(values)] - np.nanmin(values)
     if len(excess):  # the values near the best are the ones of interest, and the others are often far larger
@@ -223,7 +226,8 @@ def draw(fit: Fit, residuals: Residuals | None) -> Any:
     return figure
 
 
-def save_plot(fit: Fit, residuals: Residuals | None, path: str | PathLike[str]) -> None:
+def render_figure(draw: Callable[[], Any], format: str) -> bytes | None:
+    """Call `draw` under the project's style and fonts, and give its figure as a file's bytes. None if it has none."""
     import matplotlib
     from matplotlib import font_manager
 
@@ -232,10 +236,22 @@ def save_plot(fit: Fit, residuals: Residuals | None, path: str | PathLike[str]) 
     fonts = [*matplotlib.rcParams["font.family"], *(name for name in _ASIAN_FONTS if name in installed)]
     with matplotlib.rc_context(_STYLE | {"font.family": fonts}), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph")
-        draw(fit, residuals).savefig(picture, format=Path(path).suffix[1:].lower())
-    write_whole(Path(path), picture.getvalue())
+        if (figure := draw()) is not None:
+            figure.savefig(picture, format=format)
     lacks_glyphs = (
         "some names in the plot have characters that no installed font has. Install one, such as Noto Sans CJK."
     )
     for text in dict.fromkeys(lacks_glyphs if "Glyph" in str(each.message) else str(each.message) for each in caught):
         warn(text)
+    return picture.getvalue() or None
+
+
+def save_figure(draw: Callable[[], Any], path: str | PathLike[str]) -> None:
+    """Write the Matplotlib figure that `draw` returns, in the format that the path's ending names."""
+    if (picture := render_figure(draw, Path(path).suffix[1:].lower())) is None:
+        raise InputError("this kind of result has no plot. Leave --plot out.")
+    write_whole(Path(path), picture)
+
+
+def save_plot(fit: Fit, residuals: Residuals | None, path: str | PathLike[str]) -> None:
+    save_figure(lambda: draw(fit, residuals), path)

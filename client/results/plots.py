@@ -113,7 +113,7 @@ def _draw_coefficients(axes: Any, fit: Fit) -> int:
     axes.axvline(0, color=FAINT, linewidth=0.8)
     axes.hlines(places, low, high, color=INK, linewidth=1.5)
     axes.scatter(x, places, 16, np.where(x == 0, "white", INK), edgecolors=INK, zorder=3)
-    axes.set_yticks(places, list(map(_short, names)))
+    axes.set_yticks(places, list(map(short_name, names)))
     axes.set(ylim=(len(names) - 0.4, -0.6), title=title)
     _scale(axes, "x", abs(x), f"log {RATIOS[fit.model.family]}" if fit.model.family in RATIOS else "coefficient")
     axes.grid(axis="y", color="#eeeeee")

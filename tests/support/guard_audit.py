@@ -15,6 +15,7 @@ from scipy.special import expit
 from orthofit.client import InputError
 from orthofit.client.inputs.tables.formulas.operations import as_numbers
 from orthofit.client.results.families import FAMILIES, NullSearch
+from orthofit.client.studies.analyses import regression
 from orthofit.client.studies.protocol import integers
 from orthofit.client.studies.protocol.requests import Decide, Sum, upper_half
 from orthofit.client.studies.rows.least_squares import Solution
@@ -278,13 +279,13 @@ def _degrees(call):
 
 
 def _record(tables, options):
-    recordings, real = [], studies.study_by_rows
+    recordings, real = [], regression.study_by_rows
 
     def recorded(site, *rest):
         recordings.append(_Recording(site))
         return recordings[-1].follow(real(site, *rest))
 
-    with mock.patch.object(studies, "study_by_rows", recorded), warnings.catch_warnings():
+    with mock.patch.object(regression, "study_by_rows", recorded), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("error", RuntimeWarning)
         circle = studies.study(tables, **options)

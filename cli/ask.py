@@ -3,11 +3,12 @@
 import json
 import time
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from orthofit.common.errors import InputError, OrthofitError, warn
+from orthofit.common.errors import InputError
 from orthofit.common.text import printable, utc_time
 
 from . import display, groups
@@ -24,7 +25,13 @@ By = Annotated[str | None, f.flag("Compare the groups that this column's values 
 @dataclass
 class Asking:
     home: f.Home = None
-    timeout: Annotated[float | None, f.flag("Stop waiting after this long. `ask result` goes on.", "SECONDS")] = None
+    timeout: Annotated[
+        float | None,
+        f.flag(
+            "Stop waiting after this many seconds. The question stays open, and `ask result` fetches its answer later.",
+            "SECONDS",
+        ),
+    ] = None
     ca: f.Ca = None
 
 
@@ -103,18 +110,23 @@ def survival(
 
 
 def fit(
-    model: groups.AnyModel,
+    model: groups.PooledModel,
     asking: Asking,
     report: display.Report,
     categorical: f.Categorical = None,
     owner_effects: f.OwnerEffects = False,
+    per_site: Annotated[
+        bool, f.flag("Also fit each site's rows alone, and pool the estimates in a meta-analysis.", None, "--per-site")
+    ] = False,
     label: Label = None,
 ) -> None:
     """Fit a model to the rows of all sites."""
+    from orthofit.client.studies.analyses.per_site import PerSite
     from orthofit.client.studies.analyses.regression import Regression
     from orthofit.client.studies.creating import study_model
 
-    _ask(Regression(study_model(model.spec(), f.names(categorical), owner_effects)), label, asking, report)
+    pooled = Regression(study_model(model.spec(), f.names(categorical), owner_effects))
+    _ask(PerSite(pooled) if per_site else pooled, label, asking, report)
 
 
 def result(number: f.Question, asking: Asking, report: display.Report) -> None:
@@ -134,16 +146,25 @@ def cancel(number: f.Question, home: f.Home = None, ca: f.Ca = None) -> None:
 def list_(home: f.Home = None, ca: f.Ca = None, as_json: f.Json = False) -> None:
     """List your questions, and how each stands."""
     with _analyst(home, ca) as analyst:
-        try:
-            kept = {each.number: each for each in analyst.client.network_at_once().questions}
-        except OrthofitError as error:
-            kept = None
-            warn(f"this is how your questions stood when you last heard of them: {error}")
-        questions = analyst.questions(kept)
+        questions = analyst.questions(analyst.ask_master())
     if as_json:
         print(json.dumps([vars(each) for each in questions]))
         return
     for each in questions:
-        state = each.detail if each.detail.startswith(each.state) else f"{each.state}: {each.detail}".removesuffix(": ")
         words = f"{each.label}: {each.question}" if each.label else each.question
-        print(printable(f"{each.number:>3}  {utc_time(each.asked)}  {words}"), printable(f"     {state}"), sep="\n")
+        print(printable(f"{each.number:>3}  {utc_time(each.asked)}  {words}"))
+        print(printable(f"     {each.standing}"))
+
+
+def report(
+    file: Annotated[Path, typer.Argument(metavar="FILE.html", help="The file to write. It replaces any other.")],
+    home: f.Home = None,
+    ca: f.Ca = None,
+) -> None:
+    """Write all your results into one HTML file, each with its table, its plot and a paragraph on its method."""
+    from orthofit.client.networks.report import write_report
+
+    with _analyst(home, ca) as analyst:
+        questions = write_report(analyst, file)
+    answered = sum(each.state == "answered" for each in questions)
+    display.say(f"wrote {file}, with the answers to {answered:,} of your {len(questions):,} questions")

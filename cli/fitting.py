@@ -17,7 +17,10 @@ def fit(
     encoding_flags: groups.Encoding,
     job: groups.Job,
     report: display.Report,
-    master: Annotated[str | None, f.flag("Default: ORTHOFIT_MASTER, else a cluster on this machine.", "URL")] = None,
+    master: Annotated[
+        str | None,
+        f.flag("The master's URL. The default is ORTHOFIT_MASTER, or else a cluster on this machine.", "URL"),
+    ] = None,
     workers: Annotated[int | None, f.flag("Start this many workers on this machine.", "N")] = None,
     ca: f.Ca = None,
 ) -> None:

@@ -26,7 +26,10 @@ Home = Annotated[Path | None, flag("Your folder of keys, from `network join`.", 
 Yes = Annotated[bool, flag("Go on without asking.", None, "--yes")]
 Categorical = Annotated[list[str] | None, flag("Every owner treats these columns as categories.", "A,B")]
 OwnerEffects = Annotated[
-    bool, flag("Add an effect for each owner. It shows all of them each one's means.", None, "--owner-effects")
+    bool,
+    flag(
+        "Give each owner its own intercept. All owners can then work out each other's means.", None, "--owner-effects"
+    ),
 ]
 Json = Annotated[bool, flag("Print one JSON object.", None, "--json")]
 FORMATS = ("text", "json", "csv", "markdown", "latex", "html")

@@ -33,7 +33,8 @@ def expand(command: Callable[..., None]) -> Callable[..., None]:
 
     assert not any(name in group for name in groups for group in groups.values()), "a flag has the name of a group"
     flags = [each for name in own for each in groups.get(name, {name: own[name]}).values()]
-    expanded.__signature__ = inspect.Signature([each.replace(kind=each.KEYWORD_ONLY) for each in flags])  # type: ignore[attr-defined]
+    # Type: ignore[attr-defined].
+    expanded.__signature__ = inspect.Signature([each.replace(kind=each.KEYWORD_ONLY) for each in flags])
     expanded.__annotations__ = {each.name: each.annotation for each in flags}
     return expanded
 
@@ -44,12 +45,20 @@ def _parsed(flags: dict[str, Any]) -> dict[str, Any]:
     return flags | lists | {name: strength(flags[name]) for name in flags.keys() & {"ridge", "lasso"}}
 
 
-_RIDGE, _AUTO_RIDGE = "Add L times the squared slopes to the loss.", "auto: choose L by GCV."
+_RIDGE = "Add L times the sum of the squared slopes to the loss."
+_AUTO_RIDGE = "With auto, generalised cross-validation chooses L."
 
 _HIDDEN = typer.Option(hidden=True)
 
-Lasso = Annotated[str | None, flag("The lasso's strength, as scikit-learn's alpha. auto: choose by BIC.", "L|auto")]
-L1Ratio = Annotated[float | None, flag("For an elastic net: the lasso's share of the penalty. Default: 1.", "R")]
+Lasso = Annotated[
+    str | None,
+    flag(
+        "The lasso's strength, which scikit-learn calls alpha. With auto, the Bayesian information criterion chooses "
+        "it.",
+        "L|auto",
+    ),
+]
+L1Ratio = Annotated[float | None, flag("The lasso's share of the penalty, for an elastic net. Default: 1.", "R")]
 
 
 @dataclass
@@ -77,11 +86,36 @@ class AnyModel(Columns):
     ridge: Annotated[str, flag(f"{_RIDGE} {_AUTO_RIDGE}", "L|auto")] = "0.0"
     lasso: Lasso = None
     l1_ratio: L1Ratio = None
-    family: Annotated[str, flag("Default: gaussian.", "gaussian|binomial|poisson")] = "gaussian"
-    event: Annotated[str | None, flag("For binomial: the target's value whose odds are modelled.", "LEVEL")] = None
+    family: Annotated[
+        str,
+        flag(
+            "Fit by least squares (gaussian, the default), or fit a logistic (binomial) or Poisson model.",
+            "gaussian|binomial|poisson",
+        ),
+    ] = "gaussian"
+    event: Annotated[
+        str | None,
+        flag(
+            "The target's value that counts as the event, such as the one whose odds a logistic model gives.", "LEVEL"
+        ),
+    ] = None
     errors: Annotated[str | None, flag("The kind of standard error.", "classical|HC0|HC1|HC2|HC3")] = None
     robust: Annotated[bool, flag("The same as --errors HC1.", None, "--robust")] = False
     cluster: Annotated[list[str] | None, flag("Cluster the standard errors by one column or two.", "A[,B]")] = None
+
+
+@dataclass
+class PooledModel(AnyModel):
+    """Owners who hold different rows can also fit a Cox model."""
+
+    formula: Annotated[
+        str | None,
+        flag(
+            'A formula, such as "log(price) ~ carat * cut". If the owners hold different rows, "Surv(time, event) ~ '
+            'age + sex" gives a Cox model.',
+            "F",
+        ),
+    ] = None
 
 
 @dataclass
@@ -104,7 +138,9 @@ class Refit:
 
     features: Annotated[list[str] | None, flag("Use only these of the encoded terms.", "A,B")] = None
     drop: Annotated[list[str] | None, flag("Use all encoded terms but these.", "A,B")] = None
-    ridge: Annotated[str | None, flag(f"{_RIDGE} {_AUTO_RIDGE} 0 takes an encoded one away.", "L|auto")] = None
+    ridge: Annotated[
+        str | None, flag(f"{_RIDGE} {_AUTO_RIDGE} Give 0 to remove a ridge that was encoded.", "L|auto")
+    ] = None
     lasso: Lasso = None
     l1_ratio: L1Ratio = None
 
@@ -123,17 +159,24 @@ class Reading:
 
     dictionary: Annotated[str | None, flag("A TOML file that renames, recodes and scales columns.", "FILE")] = None
     na: Annotated[
-        list[str] | None, flag("One more spelling of a missing value, in one column or all. Repeatable.", "[COL=]TOKEN")
+        list[str] | None,
+        flag(
+            "Read this text as a missing value, in one column or in all. You can give it several times.", "[COL=]TOKEN"
+        ),
     ] = None
     delimiter: Annotated[str | None, flag("The character between cells.", "CHAR")] = None
     decimal: Annotated[str | None, flag("The decimal mark: . or ,", "CHAR")] = None
     encoding: Annotated[str | None, flag("The text encoding, such as cp1250.", "NAME")] = None
     sheet: Annotated[str | None, flag("The workbook's sheet, or an R workspace's data frame.", "NAME")] = None
     date_order: Annotated[str | None, flag("How to read 01/02/2024.", "dmy|mdy")] = None
-    header_row: Annotated[int | None, flag("The row that holds the names, from 1.", "N")] = None
+    header_row: Annotated[int | None, flag("The row that holds the columns' names, counted from 1.", "N")] = None
     columns: Annotated[list[str] | None, flag("The columns' names, for a file with no header.", "A,B,...")] = None
     keep: Annotated[
-        list[str] | None, flag("A real category that is spelt like a missing value. Repeatable.", "TOKEN")
+        list[str] | None,
+        flag(
+            "Read this text as a category, although it looks like a missing value. You can give it several times.",
+            "TOKEN",
+        ),
     ] = None
 
     def keywords(self) -> dict[str, Any]:
@@ -159,7 +202,12 @@ class ReadingToFit(Reading):
 @dataclass
 class ReadingToRehearse(ReadingToFit):
     dictionary: Annotated[
-        list[str] | None, flag("An owner's dictionary, or without OWNER= that of all. Repeatable.", "OWNER=FILE")
+        list[str] | None,
+        flag(
+            "A TOML file that renames, recodes and scales this owner's columns. Give it once for each owner, or "
+            "without OWNER= for all of them.",
+            "OWNER=FILE",
+        ),
     ] = None  # type: ignore[assignment]
 
     def files(self) -> list[str]:
@@ -177,7 +225,8 @@ class Mixing:
 @dataclass
 class Encoding(Mixing):
     blocks: Annotated[
-        int | None, flag("Blocks to cut the rows into. Default: 8, more for large tables.", "K", env="BLOCKS")
+        int | None,
+        flag("Cut the rows into this many blocks. The default is 8, and more for large tables.", "K", env="BLOCKS"),
     ] = None
     hide: Annotated[
         str,
@@ -192,22 +241,60 @@ class Encoding(Mixing):
 
 @dataclass
 class Job:
-    quorum: Annotated[int | None, flag("Answers that close a round. Default: 3K/4, rounded up.", "Q", env="QUORUM")] = (
-        None
-    )
-    replicas: Annotated[int, flag("Copies of each block to place up front. Default: 1.", "R", env="REPLICAS")] = 1
-    deadline: Annotated[
-        float | None, flag("Close a round after this long with what came.", "SECONDS", env="DEADLINE")
+    quorum: Annotated[
+        int | None,
+        flag(
+            "Close a round once this many blocks have been answered. The default is three quarters of them, rounded "
+            "up.",
+            "Q",
+            env="QUORUM",
+        ),
     ] = None
-    method: Annotated[str, flag("The update rule. Default: exact.", "exact|paper", env="METHOD")] = "exact"
-    step: Annotated[float | None, flag("For paper: the step, in units of 1/σ²max. Default: 0.5.", "S")] = None
-    step_decay: Annotated[float | None, flag("For paper: divide the step by 1 + D·(round − 1).", "D")] = None
-    tol: Annotated[float | None, flag("Stop at this error. Default: when rounding stops progress.", "T", env="TOL")] = (
+    replicas: Annotated[
+        int, flag("Give each block to this many workers from the start. Default: 1.", "R", env="REPLICAS")
+    ] = 1
+    deadline: Annotated[
+        float | None,
+        flag(
+            "Close a round after this many seconds, with the answers that have come by then.", "SECONDS", env="DEADLINE"
+        ),
+    ] = None
+    method: Annotated[
+        str,
+        flag(
+            "Search for the exact answer, which is the default, or take the paper's gradient steps.",
+            "exact|paper",
+            env="METHOD",
+        ),
+    ] = "exact"
+    step: Annotated[
+        float | None,
+        flag(
+            "The size of a step under --method paper, in units of 1/σ² for the largest singular value σ. Default: 0.5.",
+            "S",
+        ),
+    ] = None
+    step_decay: Annotated[float | None, flag("Under --method paper, divide each step by 1 + D·(round − 1).", "D")] = (
         None
     )
-    max_rounds: Annotated[int | None, flag("Default: 10000, or 100 for paper.", "N", env="MAX_ROUNDS")] = None
+    tol: Annotated[
+        float | None,
+        flag(
+            "Stop once the estimated error is this small. By default the search goes on until only rounding errors "
+            "are left.",
+            "T",
+            env="TOL",
+        ),
+    ] = None
+    max_rounds: Annotated[
+        int | None,
+        flag("Stop after this many rounds. The default is 10000, or 100 under --method paper.", "N", env="MAX_ROUNDS"),
+    ] = None
     timeout: Annotated[
-        float | None, flag("End the job after this long with its best point.", "SECONDS", env="TIMEOUT")
+        float | None,
+        flag(
+            "End the job after this many seconds, and give the best estimates found by then.", "SECONDS", env="TIMEOUT"
+        ),
     ] = None
 
 

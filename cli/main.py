@@ -43,7 +43,7 @@ _GROUPS: dict[str, tuple[str, Sequence[Callable[..., None]]]] = {
     ),
     "ask": (
         "Put a question to a network.",
-        (ask.columns, ask.describe, ask.fit, ask.survival, ask.list_, ask.result, ask.cancel),
+        (ask.columns, ask.describe, ask.fit, ask.survival, ask.list_, ask.result, ask.cancel, ask.report),
     ),
     "study": (
         "Fit one model with other owners, without pooling your tables.",

@@ -59,7 +59,8 @@ def submit(
 def status(
     master: f.Master,
     job: Annotated[
-        str | None, typer.Argument(metavar="[JOB]", help="Default: the latest jobs and the workers.")
+        str | None,
+        typer.Argument(metavar="[JOB]", help="A job's id. Without one, the latest jobs and the workers are shown."),
     ] = None,
     ca: f.Ca = None,
     as_json: f.Json = False,

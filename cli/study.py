@@ -23,26 +23,39 @@ Split = Annotated[
         "The owners hold different rows, or different columns about the same people. Default: rows.", "rows|columns"
     ),
 ]
-Id = Annotated[str | None, f.flag("By columns: the column that identifies a row, or several.", "A[,B]")]
+Id = Annotated[str | None, f.flag("In a study by columns, the column or columns that identify a row.", "A[,B]")]
 
 _RESULT_IS_KEPT = "Nothing is lost: join again to get the result from the journal."
 
 
 @dataclass
 class OwnColumns:
-    id: Annotated[str | None, f.flag("By columns: your identifier, if it is not the invitation's.", "A[,B]")] = None
-    features: Annotated[list[str] | None, f.flag("By columns: bring only these columns.", "A,B")] = None
-    drop: Annotated[list[str] | None, f.flag("By columns: bring all your columns but these.", "A,B")] = None
-    formula: Annotated[str | None, f.flag('By columns: your terms, such as "log(income) + C(region)".', "F")] = None
-    where: Annotated[str | None, f.flag('By columns: bring only these rows, such as "year == 2023".', "EXPR")] = None
+    id: Annotated[
+        str | None, f.flag("In a study by columns, your identifier, if the invitation names another.", "A[,B]")
+    ] = None
+    features: Annotated[list[str] | None, f.flag("In a study by columns, bring only these columns.", "A,B")] = None
+    drop: Annotated[list[str] | None, f.flag("In a study by columns, bring all your columns but these.", "A,B")] = None
+    formula: Annotated[
+        str | None, f.flag('In a study by columns, your terms, such as "log(income) + C(region)".', "F")
+    ] = None
+    where: Annotated[
+        str | None, f.flag('In a study by columns, bring only these rows, such as "year == 2023".', "EXPR")
+    ] = None
 
 
 @dataclass
 class Joining:
     min_cell: Annotated[
-        int | None, f.flag("The fewest rows that may stand apart. Default: 3. 0 turns the guards off.", "N")
+        int | None,
+        f.flag(
+            "Refuse a model that would single out a group of fewer than N rows. The default is 3, and 0 turns your "
+            "guards off.",
+            "N",
+        ),
     ] = None
-    timeout: Annotated[float | None, f.flag("Stop waiting for the others after this long.", "SECONDS")] = None
+    timeout: Annotated[
+        float | None, f.flag("Stop waiting for the other owners after this many seconds.", "SECONDS")
+    ] = None
     ca: f.Ca = None
 
     def options(self, own: OwnColumns) -> "JoinOptions":
@@ -57,7 +70,7 @@ class Joining:
 def create(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write an invitation for each owner.")],
     owners: Annotated[list[str], f.flag("The owners' names.", "A,B,C")],
-    model: groups.AnyModel,
+    model: groups.PooledModel,
     master: f.Master,
     split: Split = "rows",
     id: Id = None,
@@ -174,8 +187,8 @@ def delete(invite: Invite, yes: f.Yes = False, ca: f.Ca = None) -> None:
 
 
 def rehearse(
-    tables: Annotated[list[str], typer.Argument(metavar="TABLE...", help="One for each owner.")],
-    model: groups.AnyModel,
+    tables: Annotated[list[str], typer.Argument(metavar="TABLE...", help="One table for each owner.")],
+    model: groups.PooledModel,
     reading: groups.ReadingToRehearse,
     joining: Joining,
     report: display.Report,
@@ -184,7 +197,8 @@ def rehearse(
     id: Id = None,
     owner_effects: f.OwnerEffects = False,
     master: Annotated[
-        str | None, f.flag("Default: a master on this machine, with workers if they are needed.", "URL")
+        str | None,
+        f.flag("The master's URL. By default one is started on this machine, with workers if they are needed.", "URL"),
     ] = None,
     yes: Annotated[bool, f.flag("Changes nothing, as a rehearsal does not ask.", None, "--yes")] = False,
 ) -> None:

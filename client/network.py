@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from orthofit.common.errors import InputError, warn
@@ -11,12 +12,15 @@ from orthofit.common.errors import InputError, warn
 from .inputs.reading import ReadKeywords, as_names, model_spec, read_options
 from .networks.asking import Analyst
 from .networks.local import Rehearsal
+from .networks.report import write_report
 from .remote.cluster import Master
 from .results.fit import Fit
 from .results.plots import check_plot, save_figure
+from .runtime.arguments import as_flag
 from .stored.home import find_home
 from .studies.analyses.interface import Analysis
-from .studies.analyses.listing import Listing
+from .studies.analyses.listing import Columns, Listing
+from .studies.analyses.per_site import PerSite
 from .studies.analyses.regression import Regression
 from .studies.creating import study_model
 
@@ -63,9 +67,12 @@ class Network:
         began, number = time.monotonic(), self._analyst.ask(analysis, label, timeout)
         return self.result(number, timeout=timeout and max(0, timeout - (time.monotonic() - began)), plot=plot)
 
-    def columns(self, *, label: str | None = None, timeout: float | None = None) -> dict[str, dict[str, Any]]:
-        """What can be asked: for each column its `kind`, its common `levels`, and the sites that it is `absent_at`."""
-        columns: dict[str, dict[str, Any]] = self._ask(Listing(), label, timeout)
+    def columns(self, *, label: str | None = None, timeout: float | None = None) -> Columns:
+        """What can be asked: for each column its `kind`, its common `levels`, and the sites that it is `absent_at`.
+
+        The result is a dict by the columns' names. It has `to_frame` and `to_text` too.
+        """
+        columns: Columns = self._ask(Listing(), label, timeout)
         return columns
 
     def describe(
@@ -143,6 +150,7 @@ class Network:
         where: str | None = None,
         event: Any = None,
         owner_effects: bool = False,
+        per_site: bool = False,
         plot: str | PathLike[str] | None = None,
         label: str | None = None,
         timeout: float | None = None,
@@ -150,12 +158,16 @@ class Network:
         """Fit a model to the rows of all sites. The arguments are those of `create_study`, and `plot` that of `fit`.
 
         A model with free-form terms or `weights` is held for the stewards. The fit has the question's `number`.
+
+        With `per_site`, each site that allows it also fits its own rows. The result then has their estimates in
+        `per_site`, the meta-analysis in `meta` and the other sites' reasons in `abstained`. `plot` is a forest plot.
         """
         terms = {"target": target, "features": features, "drop": drop, "formula": formula, "intercept": intercept}
         penalty = {"ridge": ridge, "lasso": lasso, "l1_ratio": l1_ratio}
         kinds = {"family": family, "robust": robust, "errors": errors, "cluster": cluster}
         spec = model_spec(**terms, **penalty, **kinds, weights=weights, offset=offset, where=where, event=event)
-        fit: Fit = self._ask(Regression(study_model(spec, as_names(categorical), owner_effects)), label, timeout, plot)
+        pooled = Regression(study_model(spec, as_names(categorical), owner_effects))
+        fit: Fit = self._ask(PerSite(pooled) if as_flag("per_site", per_site) else pooled, label, timeout, plot)
         return fit
 
     def result(self, number: int, *, timeout: float | None = None, plot: str | PathLike[str] | None = None) -> Any:
@@ -166,6 +178,13 @@ class Network:
         if plot is not None:
             save_figure(lambda: analysis.draw(found), plot)
         return found
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write all your results into one HTML file, each with its table, its plot and a paragraph on its method.
+
+        It fetches the answers that are ready and waits for no other. The file needs nothing from outside to be read.
+        """
+        write_report(self._analyst, Path(path))
 
     def close(self) -> None:
         """Close the connection and the home's files."""

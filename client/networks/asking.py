@@ -14,7 +14,7 @@ from orthofit.client.stored.home import Home
 from orthofit.client.stored.questions import Asked
 from orthofit.client.studies.analyses.interface import Analysis
 from orthofit.common import limits, wire
-from orthofit.common.errors import ConflictError, InputError, LimitError, NotFoundError, OrthofitError
+from orthofit.common.errors import ConflictError, InputError, LimitError, NotFoundError, OrthofitError, warn
 from orthofit.common.mailbox import pack_messages, unpack_messages
 from orthofit.common.networks import QuestionStatus
 from orthofit.common.text import printable
@@ -48,11 +48,17 @@ class Listed:
     state: str
     detail: str
 
+    @property
+    def standing(self) -> str:
+        """The state and the detail, as one phrase."""
+        return self.detail if self.detail.startswith(self.state) else f"{self.state}: {self.detail}".removesuffix(": ")
+
 
 class Analyst(AbstractContextManager["Analyst"]):
     def __init__(self, folder: Path, ca: str | None = None) -> None:
         home = Home(folder)
         self._keyring = trusted_keyring(home, "analyst")
+        self.name, self.sites, self.fingerprint = home.identity.name, home.identity.sites, self._keyring.fingerprint
         with ExitStack() as stack:
             self._questions = stack.enter_context(home.questions())
             self.client = stack.enter_context(closing(open_client(home.identity, ca)))
@@ -131,11 +137,15 @@ class Analyst(AbstractContextManager["Analyst"]):
             except ConflictError:
                 raise InputError(f"question {number} never reached the master. Ask it again.") from None
         if asked.state == "waiting":
-            asked = self._await(asked, give_up_at, progress)
-        if asked.answers is None:
+            self._await(asked, give_up_at, progress)
+        self._release_answers()
+        return self.stored_result(number)
+
+    def stored_result(self, number: int) -> tuple[Analysis[Any, Any], Any]:
+        """The result of a question that has ended, with its signatures checked again. It needs no master."""
+        if (asked := self._find(number)).answers is None:
             raise InputError(f"question {number} has been cancelled")
         found = self._open(asked, unpack_messages(asked.answers))
-        self._release_answers()
         if isinstance(found, Verdict):
             raise InputError(f"question {number} was {_describe_refusal(found)}")
         analysis = analysis_of(asked.content)
@@ -188,6 +198,31 @@ class Analyst(AbstractContextManager["Analyst"]):
                 return self._questions.forget(asked)
         self.client.cancel(number)
         self._questions.save(replace(asked, state="cancelled"))
+
+    def ask_master(self) -> dict[int, QuestionStatus] | None:
+        """The questions that the master keeps. None, with a warning, if it does not answer at once."""
+        try:
+            return {each.number: each for each in self.client.network_at_once().questions}
+        except OrthofitError as error:
+            warn(f"this is how your questions stood when you last heard of them: {error}")
+            return None
+
+    def fetch_ready(self) -> dict[int, QuestionStatus] | None:
+        """Bring home the answers that have come, and wait for no other. Returns what `ask_master` gives."""
+        kept = self.ask_master()
+        for number, status in (kept or {}).items():
+            asked = self._questions.find(number)
+            is_awaited = (
+                asked and asked.state in ("unsent", "waiting") and status.digest == digest_of(asked.sealed).hex()
+            )
+            if asked and is_awaited and status.state not in ("waiting", "held"):
+                try:
+                    self._await(asked, self._limit_waits(0), silent)
+                except OrthofitError as error:
+                    warn(f"cannot fetch the answer to question {number}: {error}")
+        if kept:
+            self._release_answers()
+        return kept
 
     def questions(self, kept: dict[int, QuestionStatus] | None) -> list[Listed]:
         """`kept` has the questions that the master keeps, or is None if it could not be asked."""

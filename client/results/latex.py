@@ -37,7 +37,7 @@ _ACCENTS = dict(
 def _spell(letter: str) -> str:
     if letter in _SPELLINGS or letter.isascii():
         return _SPELLINGS.get(letter, letter)
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
     # pdfLaTeX stops at a character that its fonts lack, so it gets the code. XeLaTeX and LuaLaTeX get the character.

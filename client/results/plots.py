@@ -23,8 +23,11 @@ from orthofit.common.text import printable
 
 from .families import FAMILIES
 from .fit import Fit, title_of
+from .fit_sheet import journal_title
 from .model import Model, linear_predictor
+from .ratio_axis import ratio_axis
 from .summary import RATIOS
+from .term_labels import label_coefficients
 
 _FORMATS = (".png", ".svg", ".pdf")
 _MOST_COEFFICIENTS = 40
@@ -98,6 +101,11 @@ def _scale(axes: Any, side: str, sizes: Array, label: str) -> None:
     axis.set_label_text(label)
 
 
+def _is_for_a_paper(fit: Fit) -> bool:
+    """An analyst's plot goes into a report, so it has ratios and the table's names. An owner's is a diagnostic."""
+    return fit.number is not None
+
+
 def _draw_coefficients(axes: Any, fit: Fit) -> int:
     """Returns how many it shows. The intercept is left out unless it is alone, as it would set the scale."""
     known = {name: value for name, value in fit.coefficients.items() if value is not None}
@@ -113,9 +121,14 @@ def _draw_coefficients(axes: Any, fit: Fit) -> int:
     axes.axvline(0, color=FAINT, linewidth=0.8)
     axes.hlines(places, low, high, color=INK, linewidth=1.5)
     axes.scatter(x, places, 16, np.where(x == 0, "white", INK), edgecolors=INK, zorder=3)
-    axes.set_yticks(places, list(map(short_name, names)))
+    labels = label_coefficients(fit.model) if _is_for_a_paper(fit) else {}
+    axes.set_yticks(places, [short_name(labels.get(name, name)) for name in names])
     axes.set(ylim=(len(names) - 0.4, -0.6), title=title)
-    _scale(axes, "x", abs(x), f"log {RATIOS[fit.model.family]}" if fit.model.family in RATIOS else "coefficient")
+    if labels and (ratio := RATIOS.get(fit.model.family)):
+        ratio_axis(axes)
+        axes.set(title=title.replace("Coefficients", f"{ratio.capitalize()}s"), xlabel=f"{ratio} (log scale)")
+    else:
+        _scale(axes, "x", abs(x), f"log {RATIOS[fit.model.family]}" if fit.model.family in RATIOS else "coefficient")
     axes.grid(axis="y", color="#eeeeee")
     axes.set_axisbelow(True)
     return len(names)
@@ -220,8 +233,11 @@ def draw(fit: Fit, residuals: Residuals | None) -> Any:
     for axes, (paint, *arguments) in zip(others, panels, strict=True):
         paint(axes, *arguments)
     width = 6.5 + 4 * len(panels)
-    figure.set_size_inches(width, max(4.4, 1.4 + 0.15 * shown))
-    heading = printable(f"{title_of(fit).partition(' (standard errors')[0][:300]}; {fit.rows_used:,} rows")
+    height, title = max(4.4, 1.4 + 0.15 * shown), title_of(fit).partition(" (standard errors")[0]
+    if _is_for_a_paper(fit) and not panels:
+        height, title = 1.4 + 0.24 * shown, journal_title(title)
+    figure.set_size_inches(width, height)
+    heading = printable(f"{title[:300]}; {fit.rows_used:,} rows")
     figure.suptitle(textwrap.fill(heading, int(width * 11)), fontsize=11)
     return figure
 

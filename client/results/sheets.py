@@ -1,6 +1,7 @@
 """A result as one table for a journal, before it is written in any format. Its numbers are rounded, and are text."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -52,3 +53,51 @@ def rounded_p(value: float | None) -> str:
     if not 0.001 <= value <= 0.99:
         return "<0.001" if value < 0.001 else ">0.99"
     return f"{value:.3f}" if value < 0.01 or 0.045 <= value < 0.055 else f"{value:.2f}"
+
+
+def p_phrase(value: float | None) -> str:
+    """For a sentence, as in "P = 0.03" or "P < 0.001"."""
+    text = rounded_p(value)
+    return f"P {text[0]} {text[1:]}" if text.startswith(("<", ">")) else f"P = {text}" if text else "no P value"
+
+
+Estimated = tuple[float | None, float | None, float | None]  # a value, and the ends of its interval
+
+
+def rounded_estimate(
+    value: float, low: float | None, high: float | None, is_ratio: bool, like: Estimated = (None, None, None)
+) -> tuple[str, Interval]:
+    """An estimate and its interval, to the decimals that tell them apart, or that do so for the estimate `like`.
+
+    A ratio is given as its logarithm.
+    """
+    size, start, end = (value, low, high) if like[0] is None else (like[0], like[1], like[2])
+    reach = 0.0 if start is None or end is None else (end - start) / 2
+
+    def show(number: float | None) -> str:
+        if number is None:
+            return ""
+        if is_ratio:  # without an interval, a ratio near 1 keeps the first digit of its distance from 1
+            return _rounded_ratio(
+                number, max(2, decimals_for(math.exp(min(max(size, -2), 2)) * (reach or abs(size)), 1))
+            )
+        if 0 < max(abs(size), reach) < 1e-6:
+            return f"{number:.2e}"
+        return rounded(number, decimals_for(reach / 2) if reach > 1e-9 * abs(size) else decimals_for(abs(size), 3))
+
+    return show(value), Interval(show(low), show(high))
+
+
+def _rounded_ratio(logarithm: float, decimals: int) -> str:
+    if abs(logarithm) > math.log(1e4):
+        return ">10000" if logarithm > 0 else "<0.0001"
+    ratio = math.exp(logarithm)
+    return rounded(ratio, 0 if ratio >= 100 else max(decimals, decimals_for(ratio, 1)))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def in_prose(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

@@ -10,9 +10,10 @@ from orthofit.common.records import describe
 
 from .interface import Analysis
 from .listing import Listing
+from .per_site import PerSite
 from .regression import Regression
 
-KINDS: dict[str, type[Analysis[Any, Any]]] = {each.kind: each for each in (Listing, Regression)}
+KINDS: dict[str, type[Analysis[Any, Any]]] = {each.kind: each for each in (Listing, PerSite, Regression)}
 
 
 def find_analysis(kind: str, request: dict[str, Any]) -> Analysis[Any, Any]:

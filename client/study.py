@@ -62,14 +62,15 @@ def create_study(
     Args:
         folder: Where to write `OWNER.invite` for each owner. It is made if need be.
         owners: Their names, from 2 to 100 of them. By rows, the first one's seat makes the study's decisions.
-        target, features, drop, formula, intercept, weights, offset, family: The model, as in `fit`.
+        target, features, drop, formula, intercept, weights, offset, family: The model, as in `fit`. By rows, a
+            formula such as "Surv(time, died) ~ age + strata(sex)" gives a Cox model, which is stratified by owner.
         ridge, lasso, l1_ratio: Its penalty, as in `fit`.
         split: "rows", for owners who hold the same columns for different people, or "columns", for owners who hold
             different columns about the same people. By columns, each term goes to the owner that has its columns.
         id: By columns, the column that identifies a row, or several. An owner may name others when it joins.
         robust, errors, cluster: The standard errors, as in `fit`. Rows of two owners are never in one cluster.
         categorical: Columns that every owner treats as categories, though they hold numbers.
-        where, event: By rows, the condition that chooses the rows and a logistic fit's event, as in `fit`.
+        where, event: By rows, the condition that chooses the rows and a logistic or Cox model's event, as in `fit`.
         owner_effects: Whether to add a category `owner`, which a formula may use too. It shows all owners each one's
             row count and means.
         master: The master's URL, as the owners reach it, or a `LocalCluster`. Default: ORTHOFIT_MASTER.

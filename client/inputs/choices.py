@@ -11,6 +11,7 @@ from typing import Literal, Self
 from orthofit.client.runtime.arguments import check_choice
 from orthofit.common.errors import InputError
 
+from .tables.formulas.survival import COX, family_of, is_cox
 from .tables.options import ModelSpec
 
 AUTO = "auto"
@@ -96,7 +97,12 @@ def errors_of(spec: ModelSpec) -> str:
 
 def check_combination(spec: ModelSpec, kind: KindOfFit) -> None:
     """Raise, with the reason, for options that do not go together in this kind of fit."""
-    check_choice("family", spec.family, *FAMILY_NAMES)
+    if is_cox(spec):
+        _check_cox(spec, kind)
+    elif spec.family == COX:
+        raise InputError('a Cox model is asked for by its formula, as in --formula "Surv(time, event) ~ x"')
+    else:
+        check_choice("family", spec.family, *FAMILY_NAMES)
     penalty, errors = penalty_of(spec), errors_of(spec)
     if kind == "steps" and (spec.family != "gaussian" or errors != "classical"):
         raise InputError(
@@ -110,13 +116,30 @@ def check_combination(spec: ModelSpec, kind: KindOfFit) -> None:
             f"{'clustered' if errors == 'cluster' else 'robust'} standard errors are not valid under "
             f"a{'n' * (penalty.name[0] == 'e')} {penalty.name} penalty. Choose one or the other."
         )
-    if penalty.needs_factor and spec.family != "gaussian":
+    if penalty.needs_factor and family_of(spec) != "gaussian":
         raise InputError(
             f"{_flag(penalty)} is for least squares, where one factor of the table gives the fit under every penalty. "
-            f"The {spec.family} family has no such factor. It takes --ridge with a number."
+            f"The {family_of(spec)} family has no such factor. It takes --ridge with a number."
         )
     if penalty.needs_factor and kind == "steps":
         raise InputError(f"{_flag(penalty)} is applied after the job. Encode without it, and give it to `result`.")
+
+
+def _check_cox(spec: ModelSpec, kind: KindOfFit) -> None:
+    if kind != "rows":
+        cause = (
+            "a study by columns cannot have Surv(): each row's risk would have to pass between the owners"
+            if kind == "columns"
+            else "Surv() cannot be fitted on workers: a Cox model needs the rows in order of time, which encoding hides"
+        )
+        raise InputError(
+            f"{cause}. Cox models are for sites that hold different people. Use `orthofit ask fit` in a network, or a "
+            "study by rows, which `orthofit study rehearse` runs on one machine."
+        )
+    if spec.family not in ("gaussian", COX):  # the first is the flag's default
+        raise InputError(f"Surv() makes this a Cox model, so it cannot have --family {spec.family}. Leave that out")
+    if (errors := errors_of(spec)) in ("HC2", "HC3"):
+        raise InputError(f"--errors {errors} needs leverages, which a Cox model's rows do not have. Use --robust")
 
 
 def _flag(penalty: Penalty) -> str:

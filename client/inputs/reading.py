@@ -18,6 +18,7 @@ from .problem import Chunk, Problem
 from .tables import Design, ModelSpec, ReadOptions, Recipe, load_design
 from .tables.dictionary import load_dictionary
 from .tables.formats.vectors import WithVectors
+from .tables.formulas.survival import COX
 from .tables.rows import describe_gaps
 from .tables.subsets import INTERCEPT
 from .tables.target import Event
@@ -60,6 +61,7 @@ class ModelDescription:
     in_study: bool = False
     event: Event | None = None
     total_count: int | None = None
+    strata: tuple[str, ...] = ()
 
     @property
     def events(self) -> int | None:
@@ -85,17 +87,18 @@ class ModelDescription:
 def describe_model(design: Design, spec: ModelSpec) -> ModelDescription:
     return ModelDescription(
         target=design.target,
-        intercept=design.intercept,
+        intercept=design.intercept and design.family != COX,  # its terms are coded as if it had one
         recipe=design.recipe,
         rows_used=design.rows_used,
         rows_dropped=design.rows_dropped,
         missing_by_column=design.missing_by_column,
-        family=spec.family,
+        family=design.family,
         penalty=penalty_of(spec),
         errors=errors_of(spec),
         clusters=tuple(design.cluster_names),
         weights=design.weights,
         event=design.event,
+        strata=tuple(design.strata),
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from orthofit.client.inputs.choices import Penalty
 from orthofit.client.inputs.reading import ModelDescription, as_names
+from orthofit.client.inputs.tables.formulas.survival import COX
 from orthofit.client.inputs.tables.names import listed
 from orthofit.client.runtime.stopwatch import Stopwatch
 from orthofit.common.blocks import Array
@@ -18,7 +19,7 @@ from orthofit.common.errors import InputError, warn
 from . import distributions, summary
 from .covariance import Covariance
 from .figures import ByName, Figures
-from .inference import Estimate, Inference
+from .inference import ChiSquared, Estimate, Inference
 from .linear import FirstFit
 from .model import MOST_WRITTEN_COLUMNS, make_model
 from .penalties import Path, criterion_name, trace_path
@@ -39,7 +40,7 @@ class Fit(Figures):
         term_tests: For each term, the `statistic`, `df` and `p_value` of the test that all its coefficients are zero.
             The statistic is F for least squares, and χ² otherwise.
         deviance, null_deviance: For the binomial and Poisson families.
-        log_likelihood, aic, bic: As in statsmodels.
+        log_likelihood, aic, bic: As in statsmodels. A Cox model's are of the partial likelihood, as in R.
         errors, clusters: The kind of standard error, and how many clusters each column of `cluster` makes.
         penalty: Its `kind`, its strength `alpha`, its `l1_ratio`, and the criterion that it was `chosen_by`.
         rows_used, rows_dropped, missing_by_column: A row is dropped if it lacks a value that the model needs.
@@ -182,6 +183,14 @@ def _term_tests(
     return tests
 
 
+def _with_p_values(tests: dict[str, ChiSquared]) -> dict[str, ByName]:
+    p_values = {name: distributions.joint_test(*test, math.inf)[1] for name, test in tests.items()}
+    return {
+        name: {"statistic": _number(test.statistic), "df": test.df, "p_value": _number(p_values[name])}
+        for name, test in tests.items()
+    }
+
+
 def _describe_penalty(penalty: Penalty, path: Path | None) -> dict[str, Any] | None:
     strength = float(path.strengths[path.best]) if path else penalty.ridge or penalty.lasso
     if not penalty or isinstance(strength, str):
@@ -225,7 +234,9 @@ def make_fit(
         name: _number(getattr(inference, name)) for name in (*statistics, "log_likelihood", "aic", "bic")
     }
     numbers.update(zip(("std_errors", "t_values", "p_values", "conf_low", "conf_high"), columns, strict=True))
-    if model.family != "gaussian":
+    if model.family == COX:
+        first = "a Cox model weighs the rows anew for every choice of terms. Ask for the other model."
+    elif model.family != "gaussian":
         first = f"the {model.family} family weighs the rows anew for every model. Use `fit`."
     elif not estimate.converged:
         first = "it has not converged"
@@ -252,6 +263,9 @@ def make_fit(
         event=model.event.level if model.event else None,
         events=model.events,
         ratios=_ratios(model, x, reach),
+        tests=_with_p_values(inference.tests),
+        proportional_hazards=_with_p_values(inference.proportional_hazards),
+        strata=list(model.strata),
         where=model.recipe.reading.where,
         _title=summary.title(model, penalty),
         _stopped=estimate.stopped,

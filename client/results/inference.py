@@ -6,7 +6,7 @@ Nothing here depends on how the factor was found.
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -36,6 +36,11 @@ class Estimate:
     stopped: bool  # by a timeout, a round limit or a cancellation
 
 
+class ChiSquared(NamedTuple):
+    statistic: float
+    df: int
+
+
 @dataclass(frozen=True)
 class Inference:
     """NaN stands for a statistic that is not valid for the fit."""
@@ -59,6 +64,8 @@ class Inference:
     separation: Separation | None = None
     path: Path | None = None  # on which the penalty was chosen, if it was "auto"
     warnings: Sequence[str] = ()
+    tests: dict[str, ChiSquared] = field(default_factory=dict)  # of a Cox model as a whole
+    proportional_hazards: dict[str, ChiSquared] = field(default_factory=dict)
 
     @property
     def test_df(self) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 
 from orthofit.client.inputs.reading import ModelDescription, ReadKeywords, read_options
 from orthofit.client.inputs.tables import Recipe
+from orthofit.client.inputs.tables.formulas.survival import COX
 from orthofit.client.inputs.tables.names import quoted
 from orthofit.client.inputs.tables.recipe import NewRows
 from orthofit.client.inputs.tables.subsets import INTERCEPT
@@ -63,6 +64,9 @@ class Model:
     def predict(self, table: Any, *, interval: str | None = None, **reading: Unpack[ReadKeywords]) -> Array:
         """One prediction for each row, or NaN where the row lacks a value that the model needs.
 
+        A Cox model gives the row's hazard relative to that of a row of the same site and stratum, whose numbers and
+        offset are all 0 and whose categories are all at their reference levels.
+
         Args:
             table: A path, or a pandas or polars frame. Columns are matched by name.
             interval: "confidence" for the 95% interval of the mean, or "prediction" for that of a new observation.
@@ -76,6 +80,7 @@ class Model:
         content = {name: getattr(self, name) for name in ("target", "family", "converged", "coefficients")}
         check_writable(Path(path))
         content["uncertainty"] = self._uncertainty if isinstance(self._uncertainty, str) else self._uncertainty.record()
+        content["version"] = 3 if self.family == COX else 2
         write_json(Path(path), ModelFile(**content, recipe=self._recipe.to_json(), separation=self._separation))
 
     @classmethod
@@ -151,6 +156,12 @@ def _reach(uncertainty: Uncertainty, rows: NewRows, with_noise: bool) -> Array:
     return errors * quantile(uncertainty.df)
 
 
+def _response(family: str, linear: Array) -> Array:
+    if family == COX:
+        return np.exp(linear)
+    return linear if family == "gaussian" else FAMILIES[family].mean(linear)
+
+
 def predictions(model: Model, table: Any, reading: Any, interval: str | None = None) -> Iterator[Array]:
     """`Model.predict` a chunk at a time."""
     uncertainty = None if interval is None else _uncertainty(model, interval)
@@ -165,7 +176,7 @@ def predictions(model: Model, table: Any, reading: Any, interval: str | None = N
             if uncertainty:
                 reach = _reach(uncertainty, rows, interval == "prediction")
                 linear = np.column_stack([linear, linear - reach, linear + reach])
-            values = linear if model.family == "gaussian" else FAMILIES[model.family].mean(linear)
+            values = _response(model.family, linear)
         lacks_weights = weights is not None and rows.weights is None
         yield values
     if lacks_weights:

@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 from orthofit.client.inputs.reading import ModelDescription
+from orthofit.client.inputs.tables.formulas.survival import COX
 from orthofit.common.errors import OrthofitError
 from orthofit.common.text import printable
 
@@ -18,6 +19,8 @@ Cells = list[list[str]]  # the first row is the heading, and the first column na
 def title(model: ModelDescription, penalty: dict[str, Any] | None) -> str:
     kind = "Least squares" if model.family == "gaussian" else f"{model.family.capitalize()} regression"
     parts = [f"{kind} for {model.target}"]
+    if model.family == COX:
+        parts += [f"stratified by {' and '.join(['site', *model.strata])}", "with Efron's ties"]
     if offsets := [each.expression.text for each in model.recipe.offsets]:
         parts.append(
             "with " + " + ".join(each if each.startswith("offset(") else f"offset({each})" for each in offsets)
@@ -83,8 +86,24 @@ def _terms(fit: Figures) -> Cells:
     return [["term", letter, "df", f"P>{letter}"], *rows]
 
 
+def _hazards(fit: Figures) -> Cells:
+    rows = [
+        [name, _show(test["statistic"]), str(test["df"]), _show(test["p_value"], 3)]
+        for name, test in fit.proportional_hazards.items()
+        if test["statistic"] is not None
+    ]
+    return [["proportional hazards", "χ²", "df", "P>χ²"], *rows]
+
+
+def _model_test(fit: Figures, name: str) -> str:
+    if (test := fit.tests.get(name)) is None or test["statistic"] is None:
+        return ""
+    caveat = ", if rows are independent and weights are counts" * (name != "wald" and fit.errors != "classical")
+    return f"χ² = {_show(test['statistic'])} on {test['df']} df (p = {_show(test['p_value'], 3)}){caveat}"
+
+
 def _tables(fit: Figures) -> list[Cells]:
-    return [cells for cells in (_coefficients(fit), _ratios(fit), _terms(fit)) if len(cells) > 1]
+    return [cells for cells in (_coefficients(fit), _ratios(fit), _terms(fit), _hazards(fit)) if len(cells) > 1]
 
 
 def _event(target: str, level: str, rows: int | None) -> str:
@@ -95,11 +114,12 @@ def _figures(fit: Figures) -> dict[str, str]:
     absent = {"dropped": fit.rows_dropped, "separated": fit.rows_separated}
     others = ", ".join(f"{count:,} {why}" for why, count in absent.items() if count)
     uncentred = " (uncentred)" * (not fit.r_squared_centred)
+    event = None if fit.model.family == COX else fit.event  # the title has a Cox model's, and a warning its value
     figures = {
         "rows used": f"{fit.rows_used:,}" + f" ({others})" * bool(others),
         "where": printable(fit.where or ""),
-        "event": fit.event is not None and _event(fit.model.target, fit.event, fit.events),
-        "events": fit.event is None and fit.events is not None and f"{fit.events:,}",
+        "event": event is not None and _event(fit.model.target, event, fit.events),
+        "events": event is None and fit.events is not None and f"{fit.events:,}",
         "clusters": " and ".join(f"{count:,}" for count in fit.clusters.values()),
         "R²": fit.r_squared is not None and _show(fit.r_squared) + uncentred,
         "adjusted R²": fit.adjusted_r_squared is not None and _show(fit.adjusted_r_squared) + uncentred,
@@ -109,6 +129,8 @@ def _figures(fit: Figures) -> dict[str, str]:
         "deviance": _show(fit.deviance, 8),
         "null deviance": _show(fit.null_deviance, 8),
         "log-likelihood": _show(fit.log_likelihood, 8),
+        "likelihood ratio": _model_test(fit, "likelihood_ratio"),
+        "Wald test": _model_test(fit, "wald"),
         "AIC": _show(fit.aic, 8),
         "BIC": _show(fit.bic, 8),
         "rounds": f"{fit.rounds} ({'converged' if fit.converged else 'not converged'})",

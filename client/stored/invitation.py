@@ -75,6 +75,12 @@ class StudyModel(Record):
     where: str | None = None
     event: str | None = None
 
+    @property
+    def is_cox(self) -> bool:
+        from orthofit.client.inputs.tables.formulas.survival import is_cox
+
+        return is_cox(self.spec())
+
     def check(self, split: Literal["rows", "columns"]) -> None:
         """Raise for what such a study cannot fit."""
         from orthofit.client.inputs.choices import check_combination
@@ -82,6 +88,11 @@ class StudyModel(Record):
         check_combination(self.spec(), split)
         if self.owner_effects and split == "columns":
             raise InputError("a study by columns cannot have --owner-effects: every row belongs to all of its owners")
+        if self.owner_effects and self.is_cox:
+            raise InputError(
+                "a Cox model cannot have --owner-effects: each owner has its own baseline hazard, which holds its "
+                "effect"
+            )
         if self.where is not None and split == "columns":
             raise InputError("by columns, each owner chooses its own rows. Give --where to `study join` instead")
 
@@ -118,6 +129,8 @@ class Invitation(Record):
             raise ValueError("its version, its split and its id do not go together")
         if self.model.model_dump(include=self._later_options(), exclude_defaults=True):
             raise ValueError("its model has options that its version does not")
+        if self.version < 5 and self.model.is_cox:
+            raise ValueError("its version has no Cox models")
         return self
 
     @property

@@ -28,9 +28,9 @@ class SeparationRecord(Record):
 
 class ModelFile(Record):
     format: str = "orthofit model"
-    version: int = 2
+    version: int = 3  # it added Cox models. Any other is written as version 2, which earlier releases read.
     target: str
-    family: Literal["gaussian", "binomial", "poisson"]
+    family: Literal["gaussian", "binomial", "poisson", "cox"]
     converged: bool
     coefficients: dict[str, FiniteFloat | None]
     recipe: dict[str, Any]  # it has a version of its own, and `Recipe.from_json` validates it

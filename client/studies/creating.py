@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from orthofit.client.inputs.choices import check_combination
 from orthofit.client.inputs.tables import ModelSpec
+from orthofit.client.inputs.tables.formulas.survival import COX
 from orthofit.client.remote.master import MasterClient
 from orthofit.client.runtime.arguments import check_choice
 from orthofit.client.stored.files import check_writable, refusal_to_write
@@ -49,8 +50,9 @@ def study_model(spec: ModelSpec, categorical: Sequence[str], owner_effects: bool
     lists["cluster"] = list(spec.cluster)
     # By columns, what the checks let through of these asks for nothing, and the invitation has no place for them.
     unused = dict.fromkeys(("errors", "lasso", "l1_ratio")) if kind == "columns" else {}
+    family = {"family": "gaussian"} if spec.family == COX else {}  # the formula says so
     try:
-        model = StudyModel.model_validate(asdict(spec) | lists | unused | {"owner_effects": owner_effects})
+        model = StudyModel.model_validate(asdict(spec) | lists | unused | family | {"owner_effects": owner_effects})
     except ValidationError as error:
         raise InputError(describe(error)) from None
     model.check(kind)

@@ -23,6 +23,7 @@ from orthofit.client.inputs.tables.formulas.roles import (
     take_offsets,
 )
 from orthofit.client.inputs.tables.formulas.stateful import STATEFUL
+from orthofit.client.inputs.tables.formulas.survival import check_cox_terms, is_cox, parse_survival, take_strata
 from orthofit.client.inputs.tables.formulas.terms import MAX_INTERACTION
 from orthofit.client.inputs.tables.names import LenientFinder, fold, quoted
 from orthofit.common.errors import InputError, warn
@@ -45,19 +46,23 @@ def check_model(spec: ModelSpec, by_rows: bool, identifier: str | None) -> None:
     """Raise for what no owner's table could make right."""
     check_spec(spec)
     left, right = ("", "") if spec.formula is None else split_sides(spec.formula)
-    target = _target(spec, left)
+    survival = parse_survival(left, LenientFinder(mentioned_names(left))) if is_cox(spec) else None
+    target = survival.event if survival else _target(spec, left)
     products, intercept = [[_column(name)] for name in spec.features], spec.intercept
     if right:
         products, in_formula = parse_terms(right, LenientFinder(mentioned_names(right)), [_ANY_OTHER])
         intercept &= in_formula
+    products, strata = take_strata(products, survival)
     offsets = [] if spec.offset is None else [_column(spec.offset)]
     if by_rows:  # by columns, any offset is refused
         products, offsets = take_offsets(products, offsets)
     refuse_target_as_feature(target, products)
     refuse_double_roles(target, spec.weights, offsets, spec.cluster)
+    if survival:
+        check_cox_terms(survival, products, strata, intercept)
 
     factors = list(dict.fromkeys(factor for product in products for factor in product))
-    expressions = [target, *factors, *offsets]
+    expressions = [target, *factors, *offsets, *(survival.times if survival else ())]
     for expression in expressions:
         with expression.naming_errors():
             _check_arguments(expression)

@@ -1,4 +1,4 @@
-"""The columns that group rows for clustered standard errors. They may have a different value in every row."""
+"""The columns that group rows into clusters or strata. They may have a different value in every row."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -21,7 +21,7 @@ def _digest(texts: Sequence[bytes]) -> Floats:
 def cluster_parsers(roles: Roles) -> dict[str, MakeParser]:
     """A column that is in the model or a filter too is parsed as that needs it. Any other is compared as text."""
     in_model = {*roles.model_columns(), *roles.filter_columns()}
-    return {name: partial(IdentifierParser, digest=_digest) for name in roles.clusters if name not in in_model}
+    return {name: partial(IdentifierParser, digest=_digest) for name in roles.groupings() if name not in in_model}
 
 
 def number_clusters(rows: ScannedRows, names: Sequence[str], weights: str | None) -> list[Integers]:

@@ -11,6 +11,7 @@ from orthofit.common.errors import InputError
 from .cells.forms import ColumnKind
 from .cells.scan import ScanProgress, scan_table
 from .clusters import cluster_parsers, number_clusters
+from .follow_up import FollowUp, read_follow_up, settle_event
 from .formulas.expression import Expression
 from .formulas.operations import as_numbers
 from .formulas.roles import Roles, assign_roles, expected_names
@@ -52,8 +53,10 @@ class Design(AbstractContextManager["Design"]):
     """
 
     def __init__(self, table: Table, rows: ScannedRows, roles: Roles, whole: WholeTable) -> None:
-        self._label, self._rows = table.label, rows
-        self.target: str = roles.target.text
+        self._label, self._rows, self._roles = table.label, rows, roles
+        self.target: str = roles.survival.text if roles.survival else roles.target.text
+        self.family: str = roles.family
+        self.strata: list[str] = roles.strata
         self.intercept: bool = roles.intercept
         self.weights: str | None = roles.weights
         self.cluster_names: list[str] = roles.clusters
@@ -63,8 +66,9 @@ class Design(AbstractContextManager["Design"]):
 
         self.factors: dict[Expression, Factor] = whole.factors
         self.target_factor = whole.factors[roles.target]
-        self.event: Event | None = settle_target(
-            self.target_factor, roles, table, whole.target_tally, whole.missing_by_column, whole.event_by_order
+        known = self.target_factor, roles, table, whole.target_tally, whole.missing_by_column
+        self.event: Event | None = (
+            settle_event(*known) if roles.survival else settle_target(*known, whole.event_by_order)
         )
         factors = {expression: whole.factors[expression] for expression in roles.factors()}
         for expression, factor in factors.items():
@@ -113,6 +117,11 @@ class Design(AbstractContextManager["Design"]):
     def clusters(self) -> list[Integers]:
         """Every row's cluster under each way of clustering, as `number_clusters` gives them."""
         return number_clusters(self._rows, self.cluster_names, self.weights) if self.cluster_names else []
+
+    def follow_up(self) -> FollowUp:
+        """Every row's times, stratum and event, in a Cox model."""
+        assert self.event is not None
+        return read_follow_up(self._rows, self._roles, self.target_factor, self.event.level, self._label)
 
     def close(self) -> None:
         self._rows.scan.spill.close()
@@ -190,14 +199,14 @@ def required_kinds(roles: Roles) -> dict[str, ColumnKind | None]:
     """Map each column to read to "text" if it must be text, or to None if its values decide.
 
     A column that the formula uses only as C(column) is text, even if most of it looks like numbers. So is a target
-    whose event is named.
+    whose event is named, and a Cox model's event, whose coding only the levels of all sites can settle.
     """
     wrapped = {each.column for each in roles.factors() if each.categorical}
     for each in roles.expressions():
         if not (each.categorical and each.column):
             wrapped -= set(each.columns)
     text = (roles.declared - _used_as_codes(roles)) | (wrapped - {roles.weights})
-    text |= {roles.target.column} if roles.event is not None else set()
+    text |= {roles.target.column} if roles.event is not None or roles.survival else set()
     return {name: "text" if name in text else None for name in (*roles.columns(), *roles.filter_columns())}
 
 
@@ -207,7 +216,7 @@ def _used_as_codes(roles: Roles) -> set[str]:
         roles.family == "binomial" and roles.target.lookup
     )
     as_levels += [each for each in (*roles.expressions(), *roles.filters()) if not each.lookup and "'" in each.text]
-    return roles.labelled - {name for each in as_levels for name in each.columns} - set(roles.clusters)
+    return roles.labelled - {name for each in as_levels for name in each.columns} - set(roles.groupings())
 
 
 def leave_out_empty_columns(table: Table, empty: list[str], roles: Roles) -> None:

@@ -22,7 +22,7 @@ ZERO_AND_ONE = ["0", "1"]
 
 @dataclass(frozen=True)
 class Event:
-    """The target's value whose probability a logistic fit gives, and the rows that have it if they were counted."""
+    """The target's value that is a logistic or Cox model's event, and the rows that have it if they were counted."""
 
     level: str
     rows: int | None
@@ -64,7 +64,7 @@ def refuse_other_codes(rows: ScannedRows, target: Expression, label: str, in_stu
     )
 
 
-def _advise_blank(factor: Factor, level: str, missing: dict[str, int]) -> str:
+def advise_blank(factor: Factor, level: str, missing: dict[str, int]) -> str:
     name = factor.expression.column
     if name is None or not missing.get(name):
         return ""
@@ -83,13 +83,13 @@ def settle_target(
     if levels is None:
         if roles.event is not None:
             raise InputError(f"--event needs a target that is a column or a comparison, and {name} is neither")
-        if tally and not tally["0"] and (advice := _advise_blank(factor, "1", missing)):
+        if tally and not tally["0"] and (advice := advise_blank(factor, "1", missing)):
             raise InputError(f"the target {name} is always 1{advice}")
         return Event("1", tally["1"]) if tally else None
-    if len(levels) == 1 and levels[0] in BOOLEAN and not (binary and _advise_blank(factor, levels[0], missing)):
+    if len(levels) == 1 and levels[0] in BOOLEAN and not (binary and advise_blank(factor, levels[0], missing)):
         factor.levels = levels = BOOLEAN
     if binary and len(levels) != 2:
-        advice = _advise_blank(factor, levels[0], missing) if len(levels) == 1 else ""
+        advice = advise_blank(factor, levels[0], missing) if len(levels) == 1 else ""
         if len(levels) > 2 and factor.expression.lookup:
             advice = ". To set one value against all others, write the formula's left side as I(column == 'value')"
         raise InputError(f"the target {name} needs two values, but has {listed(levels, 5)}{advice}")

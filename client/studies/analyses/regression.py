@@ -1,4 +1,4 @@
-"""The analysis that fits a model: least squares, logistic or Poisson. Its steps are in the folder `rows`."""
+"""The analysis that fits a model: least squares, logistic, Poisson or Cox. Its steps are in the folder `rows`."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -11,6 +11,7 @@ from orthofit.client.inputs.reading import ModelDescription
 from orthofit.client.inputs.tables import ReadOptions, Recipe
 from orthofit.client.inputs.tables.cells.scan import ScanProgress
 from orthofit.client.inputs.tables.formulas.formula import mentioned_names
+from orthofit.client.inputs.tables.formulas.survival import family_of, split_strata
 from orthofit.client.inputs.tables.names import fold
 from orthofit.client.inputs.tables.recipe import Reading
 from orthofit.client.inputs.tables.rows import describe_gaps
@@ -23,7 +24,7 @@ from orthofit.client.results.sheets import Sheet
 from orthofit.client.stored.invitation import VERSION, StudyModel
 from orthofit.client.studies.guards.classify import classify
 from orthofit.client.studies.protocol.requests import Program
-from orthofit.client.studies.rows.outcome import Outcome
+from orthofit.client.studies.rows.outcome import CoxOutcome, Outcome
 from orthofit.client.studies.rows.program import StudyResult, study_by_rows
 from orthofit.client.studies.rows.roles import MissingColumn, assign_site_roles
 from orthofit.client.studies.rows.site import Site
@@ -57,7 +58,7 @@ class Released(Record):
     event: str | None
     events: int | None
     notes: list[str]
-    outcome: Outcome
+    outcome: CoxOutcome | Outcome
     sums: int
 
 
@@ -91,9 +92,10 @@ class Regression(Analysis[StudyResult, Fit]):
 
     def grouping_columns(self) -> Sequence[str]:
         model = self.model
-        texts = [model.formula or "", model.where or ""]
+        terms, strata = split_strata(model.formula or "")
+        texts = [terms, model.where or ""]
         used = [model.target, model.weights, model.offset, *model.features, *mentioned_names(" ".join(texts))]
-        return [name for name in model.cluster if fold(name) not in {fold(each or "") for each in used}]
+        return [name for name in (*model.cluster, *strata) if fold(name) not in {fold(each or "") for each in used}]
 
     def concerns(self, header: Table) -> Concerns:
         roles = assign_site_roles(header, self.model, (), self.version, "")[1]
@@ -134,7 +136,7 @@ class Regression(Analysis[StudyResult, Fit]):
             found.rows_used,
             found.rows_dropped,
             found.missing_by_column,
-            spec.family,
+            family_of(spec),
             penalty_of(spec),
             errors_of(spec),
             tuple(found.clusters),
@@ -142,6 +144,7 @@ class Regression(Analysis[StudyResult, Fit]):
             in_study=True,
             event=None if found.event is None else Event(found.event, found.events),
             total_count=found.events if found.event is None else None,
+            strata=tuple(found.outcome.strata) if isinstance(found.outcome, CoxOutcome) else (),
         )
         estimate, height = found.outcome.estimate(found.sums), found.rows_used + found.rows_dropped
         for note in found.notes:

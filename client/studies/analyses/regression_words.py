@@ -14,6 +14,14 @@ from orthofit.client.studies.rows.site import Site
 from .interface import Seating, Section
 
 _FAMILIES = {"gaussian": "least squares", "binomial": "logistic regression", "poisson": "Poisson regression"}
+_COX_RELEASES = (
+    "It also gets the number of events, and a test of whether the effects change with time. No time of an event or "
+    "of censoring leaves, no baseline hazard, and no stratum's name."
+)
+_COX_LEAVING = (
+    "Your times only put your own rows in order. No time leaves, no sum over the people at risk at one time, and no "
+    "stratum's name. For the test of proportional hazards, totals over all your events are weighted by their times."
+)
 GUARDS_OFF = "You have turned your guards off. Unless another owner has not, a rare category can give a record away."
 EARLIER_INVITATION = (
     "THIS INVITATION IS FROM AN EARLIER RELEASE. Your seat checks its own rows, the model's cut-offs on those "
@@ -25,7 +33,9 @@ EARLIER_INVITATION = (
 
 def model_lines(model: StudyModel, default: str) -> Iterator[str]:
     """`default` says what the features are if the model lists none."""
-    if model.formula is None:
+    if model.is_cox:
+        yield f"Cox regression, with a baseline hazard for each owner: {model.formula}"
+    elif model.formula is None:
         features = listed(model.features, len(model.features)) or default
         yield f"{_FAMILIES[model.family]} of {quoted(model.target or '')} on {features}"
     else:
@@ -53,6 +63,7 @@ def releases(model: StudyModel) -> list[str]:
     lines = [
         "The analyst gets the model's estimates and their uncertainty, and the numbers of people in it, over all sites "
         "together. From those it can work out totals and averages of the model's columns, for each of its categories.",
+        _COX_RELEASES * model.is_cox,
         "It can also work out your site's number of people and their averages." * model.owner_effects,
         "The other sites see the names of these columns and categories, and the same totals. No row leaves.",
     ]
@@ -116,6 +127,11 @@ def _guards(site: Site) -> Iterator[str]:
         if site.version >= 4
         else EARLIER_INVITATION
     )
+    if site.roles.survival:
+        yield (
+            f"It also ends if there are fewer than {min_cell} events but not none, in all or in such a category, or "
+            f"fewer than {min_cell} times at which an event has several rows at risk."
+        )
     if verdict.too_small:
         yield "You have too few rows to tell whether one of them stands out. The other owners' rows have to hide them."
     elif verdict.warning:
@@ -132,9 +148,10 @@ def screen(site: Site, seating: Seating) -> list[Section]:
             "To join with another table instead, say no.",
         ]
         return [*free_form(site.kind), Section("Your guards refuse this model", lines)]
+    cox = [_COX_LEAVING] * site.model.is_cox
     return [
         *free_form(site.kind),
-        Section("What leaves this machine, encrypted for the owners", list(_leaving(site.hello))),
+        Section("What leaves this machine, encrypted for the owners", [*_leaving(site.hello), *cox]),
         Section("Who learns what", list(_who_learns_what(site, seating))),
         Section("Guards", list(_guards(site))),
     ]

@@ -93,6 +93,10 @@ class Survey:
         self.constant = [name for name in names if len(levels.get(name, ())) == 1 or _is_constant(counts.get(name))]
         for name in roles.where.columns if roles.where else ():
             counts |= self._count(ScannedRows(whole, [name]), [name], None)
+        if roles.survival:  # a common time is still a time
+            in_terms = {name for each in roles.factors() for name in each.columns}
+            times = {name for name in roles.survival.time_columns if whole.columns[name].kind != "text"} - in_terms
+            counts = {name: each for name, each in counts.items() if name not in times}
         self.codings = [self._coding(name, counts.get(name)) for name in names]
 
     def _count(self, rows: ScannedRows, names: Sequence[str], weights: str | None) -> dict[str, Counts]:

@@ -259,12 +259,19 @@ class Census:
         """The cells that have some rows, but not `enough`."""
         return map(self.locate, np.flatnonzero((counts > 0) & (counts < enough)).tolist())
 
-    def count(self, rows: ScannedRows, weights: str | None, enough: int) -> tuple[int, Integers]:
-        """The number of rows that count, and those in each cell. A count of `enough` or more may be too low."""
+    def count(
+        self, rows: ScannedRows, weights: str | None, enough: int, among: Flags | None = None
+    ) -> tuple[int, Integers]:
+        """The number of rows that count, and those in each cell. A count of `enough` or more may be too low.
+
+        `among` has a flag for each complete row, if only some are to count.
+        """
         total, counts = 0, [np.zeros(each.size, np.int64) for each in self.cells]
         tallies = [Tally(enough) for _ in self.measures]
         for chunk in rows.complete_chunks(1):
             counted = counted_rows(chunk, weights)
+            if among is not None:
+                counted, among = counted & among[: len(counted)], among[len(counted) :]
             total += int(np.count_nonzero(counted))
             for count, each in zip(counts, self.cells, strict=True):
                 count += np.bincount(each.sort(chunk)[counted] + 1, minlength=each.size + 1)[1:]

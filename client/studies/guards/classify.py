@@ -12,7 +12,8 @@ it is built only from these pieces, and *free-form* otherwise:
 
 A filter is plain if its conditions are such comparisons. A term that crosses `owner` with another column is free-form,
 as no other owner's rows can hide a row in it. Weights are free-form. In a logistic or Poisson model an offset acts as a
-weight, and is plain only if it is a column or its log or sqrt, with no constant by which to aim it.
+weight, and is plain only if it is a column or its log or sqrt, with no constant by which to aim it. A Cox model's
+time is plain if it is a column. Without a start it may also be shifted or scaled, which leaves its order as it is.
 """
 
 from collections import Counter
@@ -133,6 +134,14 @@ def classify(roles: Roles, with_target: bool = True) -> Classification:
             measures.setdefault(part, name)
         for column in dict.fromkeys(atom.column for atom in atoms):
             functions.setdefault(column, []).append((name, [atom for atom in atoms if atom.column == column]))
+    for time in _free_times(roles):
+        free_columns.update(time.columns)
+        free.append(time)
+        free_form.append(time.text)
+        crossings.append(Crossing(time.text, tuple(dict.fromkeys(find_cuts(time.part)))))
+        for cut in crossings[-1].cuts:
+            for column in cut.columns:
+                cuts.setdefault(column, {}).setdefault(cut, time.text)
     if (weights := roles.weights) is not None:  # their sum is sent, and so is the number of rows
         measures.setdefault(Part("column", (), itemgetter(weights), weights), weights)
     crossings += [Crossing(_joined(named.values()), tuple(named)) for named in cuts.values() if len(named) > 1]
@@ -148,6 +157,11 @@ def classify(roles: Roles, with_target: bool = True) -> Classification:
         free_columns=free_columns,
         free_weights=free_weights,
     )
+
+
+def _free_times(roles: Roles) -> list[Expression]:
+    times = roles.survival.times if roles.survival else []
+    return [each for each in times if not (is_bare(each.part) or (len(times) == 1 and _number(each.part)))]
 
 
 def crosses_owner(term: Sequence[Expression], roles: Roles) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from orthofit.client.inputs.tables.formulas.expression import Expression
 from orthofit.client.inputs.tables.formulas.parts import Part, StatefulCall
 from orthofit.client.inputs.tables.formulas.roles import Roles
+from orthofit.client.inputs.tables.formulas.survival import COX
 from orthofit.client.inputs.tables.formulas.terms import Factor, Term, build_matrix, code_terms, term_name, term_width
 from orthofit.client.inputs.tables.rows import ScannedRows, ValueChunk
 from orthofit.client.inputs.tables.table import Integers
@@ -118,7 +119,7 @@ class Review:
         return standing, [*names, *[offsets] * bool(offsets and not merged), ""]
 
     def _exposed(self) -> Weights:
-        """The rows' weights in a Poisson fit with no features: an offset multiplies them by its exponential."""
+        """The rows' weights in a Poisson or Cox fit with no features: an offset multiplies them by its exponential."""
         highest = max((self._offset(chunk).max() for chunk in self._rows.complete_chunks(1)), default=0.0)
 
         def exposed(chunk: ValueChunk) -> Array:
@@ -129,7 +130,7 @@ class Review:
 
     @property
     def _has_exposure(self) -> bool:
-        return self._roles.family == "poisson" and bool(self._offsets)
+        return self._roles.family in ("poisson", COX) and bool(self._offsets)
 
     @cached_property
     def is_small(self) -> bool:
@@ -158,7 +159,7 @@ class Review:
         return None
 
     def in_exposure(self) -> Outliers | None:
-        """The row that a Poisson model's offset gives nearly all the weight."""
+        """The row that a Poisson or Cox model's offset gives nearly all the weight."""
         if not self._has_exposure:
             return None
         rows = self._standing(lambda chunk: np.empty((0, len(chunk.row_numbers))), 1, self._exposed()).rows

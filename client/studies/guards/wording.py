@@ -30,9 +30,9 @@ def too_few_rows(coefficients: int) -> Refusal:
     )
 
 
-def _own_rare(cells: Iterable[Cell]) -> str:
+def _own_rare(cells: Iterable[Cell], what: str = "rows") -> str:
     levels = [cell.levels for cell in islice(cells, _SHOWN_ROWS) if cell.levels]
-    return f"(You have few rows where {'; and where '.join(levels)}.)" if levels else ""
+    return f"(You have few {what} where {'; and where '.join(levels)}.)" if levels else ""
 
 
 def thin_cell(term: str, min_cell: int, own_thin: Iterable[Cell] = ()) -> Refusal:
@@ -41,6 +41,29 @@ def thin_cell(term: str, min_cell: int, own_thin: Iterable[Cell] = ()) -> Refusa
         f"with one owner left out, fewer than {min_cell} rows stand apart from the rest in {quoted(term)}, so the sums "
         f"would show that owner their records. {_RARE_WAY_OUT}",
         _own_rare(cell for cell in own_thin if cell.term == term),
+    )
+
+
+def few_events(event: str, min_cell: int) -> Refusal:
+    return Refusal(
+        f"with one owner left out, there are fewer than {min_cell} events in {quoted(event)}, so the sums would show "
+        "that owner their records. Use more rows, or agree on a lower --min-cell, in a new study."
+    )
+
+
+def thin_events(term: str, min_cell: int, own_thin: Iterable[Cell]) -> Refusal:
+    return Refusal(
+        f"with one owner left out, fewer than {min_cell} events stand apart from the rest in {quoted(term)}, so the "
+        f"sums would show that owner their records. {_RARE_WAY_OUT}",
+        _own_rare((cell for cell in own_thin if cell.term == term), "events"),
+    )
+
+
+def few_risk_sets(min_cell: int) -> Refusal:
+    return Refusal(
+        f"with one owner left out, there are fewer than {min_cell} risk sets, that is, event times at which several "
+        "rows of one stratum are at risk. The sums would show that owner who was at risk then. Use finer times, fewer "
+        "strata or more rows, in a new study."
     )
 
 

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from orthofit.client.studies.protocol.requests import Program, Refusal, decide, sum_scaled, symmetric, upper_half
+from orthofit.client.studies.protocol.requests import Program, Refusal, decide, sum_scaled
 from orthofit.common.blocks import Array
 
 from .moves import Move, Stepper, Sums
@@ -40,6 +40,9 @@ class Objective(ABC):
         """The first seat asks this before each move, in case the pooled sums prove that there is no minimum."""
         return None
 
+    def review(self, move: Move, best: Sums, overflowed: bool) -> None:  # noqa: B027
+        """Every seat calls this after each move, and it may refuse. `best` are the sums at the move's origin."""
+
     def set_aside(self, point: Array, flat: Array) -> Program[bool]:
         """Leave out the rows that the `flat` directions move, and return whether that was done.
 
@@ -63,13 +66,13 @@ class Descent:
         return self.move.origin if self.move.failure else self.move.point
 
 
-def descend(objective: Objective, size: int) -> Program[Descent]:
-    """Minimise over points of this `size`."""
+def descend(objective: Objective, size: int, at_zero: Sums | None = None) -> Program[Descent]:
+    """Minimise over points of this `size`. If the pooled sums `at_zero` are known, they are not taken again."""
     move = _start_at(np.zeros(size))
     first_deviance, best, steps = math.nan, None, 0
     while not move.last:
         point, steps = move.point, steps + 1
-        sums = yield from _pool_sums(objective, point)
+        sums = at_zero if at_zero and steps == 1 else (yield from _pool_sums(objective, point))
         if steps == 1:
             if sums is None:
                 raise Refusal(objective.overflow)
@@ -80,6 +83,8 @@ def descend(objective: Objective, size: int) -> Program[Descent]:
         follows = partial(stepper.follows, move=move, sums=sums, steps_left=left)
         move = yield from decide("the next point", Move, choose, follows)
         best = sums if np.array_equal(move.origin, point) else best
+        assert best is not None
+        objective.review(move, best, sums is None)
         if move.flat is not None and not move.last and (yield from objective.set_aside(move.origin, move.flat)):
             move = _start_at(move.origin - move.flat @ (move.origin @ move.flat))
     assert best is not None
@@ -92,13 +97,9 @@ def _start_at(point: Array) -> Move:
 
 def _pool_sums(objective: Objective, point: Array) -> Program[Sums | None]:
     """None if they have overflowed at some seat."""
-
-    def own() -> Array:
-        sums = objective.own_sums(point)
-        return np.concatenate([[sums.deviance], sums.gradient, upper_half(sums.hessian)])
-
-    total, size = (yield from sum_scaled("the deviance, gradient and Hessian at the current point", own)), len(point)
-    return None if total is None else Sums(float(total[0]), total[1 : 1 + size], symmetric(total[1 + size :], size))
+    words = "the deviance, gradient and Hessian at the current point"
+    total = yield from sum_scaled(words, lambda: objective.own_sums(point).flat())
+    return None if total is None else Sums.from_flat(total, len(point))
 
 
 def _choose(objective: Objective, stepper: Stepper, move: Move, sums: Sums | None, steps_left: int) -> Move:

@@ -10,6 +10,7 @@ import numpy as np
 from orthofit.client.inputs.tables.cells.levels import level_name, ordered
 from orthofit.client.inputs.tables.cells.scan import Scan
 from orthofit.client.inputs.tables.design import Design, WholeTable, leave_out_empty_columns, no_complete_rows
+from orthofit.client.inputs.tables.follow_up import find_event, settle_event
 from orthofit.client.inputs.tables.formulas.expression import Expression
 from orthofit.client.inputs.tables.formulas.roles import Roles, assign_roles
 from orthofit.client.inputs.tables.formulas.terms import Factor, code_terms, term_width
@@ -20,7 +21,7 @@ from orthofit.client.studies.codings.agreement import Codings, pooled_labels, po
 from orthofit.client.studies.guards.cells import MOST_CELLS, counted_rows
 from orthofit.client.studies.guards.classify import classify
 from orthofit.client.studies.protocol import integers
-from orthofit.client.studies.protocol.requests import Program, Refusal, agree, secure_sum
+from orthofit.client.studies.protocol.requests import Program, Refusal, agree, refusing, secure_sum
 from orthofit.common import limits
 
 from . import earlier_guards
@@ -121,12 +122,14 @@ class DesignBuilder:
             self._levels.set_provisionally(self._header)
             factors, coefficients = self._make_factors()
             covers = {self._pooled_names[name]: cover for name, cover in site.verdict.covers.items()}
-            model = SiteModel(rows, roles, kind, factors, label)
+            model = SiteModel(rows, roles, kind, factors, label, self._find_event(factors))
             two_valued, filter_cells = self._two_valued(), site.filter_cells
             cells = yield from check_cells(model, two_valued, covers, filter_cells, coefficients, self._min_cell, seats)
         yield from self._levels.settle(self._header)
         if roles.where:
-            yield from self._levels.drop_absent(self._make_factors()[0].values())
+            # An event keeps both its levels. If a filter left only the 1s of R's 1 and 2, they would pass for events.
+            factors = self._make_factors()[0]
+            yield from self._levels.drop_absent(factors[each] for each in factors if not self._is_event(each))
         factors, coefficients = self._make_factors()
         if site.oversight:
             reach = model_reach(SiteModel(rows, roles, kind, factors, label), self._pairs, site.model.owner_effects)
@@ -146,6 +149,9 @@ class DesignBuilder:
         own_min_cell = self._min_cell * bool(checks_own_rows and site.hello.min_cell)
         sentry = Sentry(SiteModel(rows, roles, kind, factors, label), own_min_cell, warn_once)
         yield from learn_states(factors, rows, label, used, sentry.before_state)
+        if roles.survival:
+            with refusing():  # on a copy, since the design will settle it again
+                settle_event(replace(factors[roles.target]), roles, self._header, tally, missing)
         self._header.label = label  # from here on, an error is about this site's own rows
         whole = WholeTable(used, height - used, missing, self._kinds, factors, tally, event_by_order=site.version < 5)
         design = Design(self._header, rows, roles, whole)
@@ -164,6 +170,15 @@ class DesignBuilder:
                 f"the model has {coefficients:,} coefficients, and a study's limit is {limits.MAX_STUDY_COLUMNS:,}."
             )
         return factors, coefficients
+
+    def _is_event(self, expression: Expression) -> bool:
+        return self._roles.survival is not None and expression is self._roles.target
+
+    def _find_event(self, factors: Mapping[Expression, Factor]) -> str | None:
+        with refusing():
+            return (
+                find_event(factors[self._roles.target], self._roles, self._header)[0] if self._roles.survival else None
+            )
 
     def _two_valued(self) -> set[str]:
         """The columns that have at most two values at each site."""

@@ -11,6 +11,7 @@ from functools import cache
 import numpy as np
 
 from orthofit.client.inputs.tables.clusters import number_clusters
+from orthofit.client.inputs.tables.follow_up import read_follow_up
 from orthofit.client.inputs.tables.formulas.expression import Expression
 from orthofit.client.inputs.tables.formulas.parts import StatefulCall
 from orthofit.client.inputs.tables.formulas.roles import Roles
@@ -27,18 +28,20 @@ from orthofit.client.studies.guards.review import Cover, Outliers, Review
 from orthofit.client.studies.protocol.requests import Program
 from orthofit.common.blocks import Array, Indices
 
+from .event_cells import EventCells
 from .own_check import judge
 
 
 @dataclass(frozen=True)
 class SiteModel:
-    """The pooled model on one site's rows. `label` names the site's table."""
+    """The pooled model on one site's rows. `label` names the site's table, and `event` a Cox model's event."""
 
     rows: ScannedRows
     roles: Roles
     kind: Classification
     factors: Mapping[Expression, Factor]
     label: str
+    event: str | None = None
 
 
 @dataclass(frozen=True)
@@ -65,12 +68,17 @@ def check_cells(
     rows, roles, curves = model.rows, model.roles, model.kind.curves
     census = Census.of(model.kind, CellMaker(rows, model.factors, two_valued, model.label, learnt=False), rows)
     fewest_rows, cells = ROWS_PER_COEFFICIENT * coefficients, sum(census.sizes)
+    events, first_of_events = EventCells.of(census, roles), cells + len(roles.clusters) + len(filter_cells)
 
     @cache
     def own() -> tuple[Integers, Integers]:
         total, counts = census.count(rows, roles.weights, min_cell)
         ways = number_clusters(rows, roles.clusters, roles.weights)[: len(roles.clusters)] if roles.clusters else []
-        return np.array([total]), np.concatenate([counts, count_clusters(ways), filter_cells]).astype(np.int64)
+        counts = np.concatenate([counts, count_clusters(ways), filter_cells]).astype(np.int64)
+        if roles.survival:
+            follow_up = read_follow_up(rows, roles, model.factors[roles.target], model.event, model.label)
+            counts = np.append(counts, events.count(rows, follow_up, min_cell))
+        return np.array([total]), counts
 
     def flags() -> Flags:
         standings = [covers.get(curve.column) == kind for kind in ("covers", "needs cover") for curve in curves]
@@ -87,6 +95,8 @@ def check_cells(
             raise wording.uncovered_curve(curve.name)
     words = f"this seat's counts under {min_cell}, in the cells where fewer than two seats have enough"
     for cell in np.flatnonzero((yield from find_thin(words, lambda: own()[1], with_cells, min_cell, seats)))[:1]:
+        if cell >= first_of_events:
+            raise events.refusal(cell - first_of_events, own()[1][first_of_events:], min_cell)
         if roles.where and cell >= cells + len(roles.clusters):
             raise wording.thin_filter(roles.where.text, min_cell)
         if cell >= cells:
@@ -171,10 +181,18 @@ class Sentry:
             offsets = " + ".join(each.text for each in self._model.roles.offsets)
             raise wording.offset_outlier(Outliers(offsets, rows), self._model.label)
 
+    def _unexplained(self, pieces: Pieces) -> Indices:
+        """The rows that stand out, less those in rare levels, which the cells guard."""
+        rows = self._stand_out(pieces)
+        return np.setdiff1d(rows, [row for _, rare in self._rare() for row in rare]) if len(rows) else rows
+
+    def has_outlier(self, pieces: Pieces) -> bool:
+        """For a weighted sum that the fit can do without."""
+        return bool(len(self._unexplained(pieces)))
+
     def before_weighted_sum(self, words: str, pieces: Pieces) -> None:
         """`pieces` has the rows with the weights that the fit gives them. `words` name those weights."""
-        if len(rows := self._stand_out(pieces)):
-            rows = np.setdiff1d(rows, [row for _, rare in self._rare() for row in rare])
+        rows = self._unexplained(pieces)
         if len(rows) and self._model.kind.plain:
             self._warn(wording.weighted_outlier(Outliers(words, rows), self._model.label))
         elif len(rows):

@@ -7,10 +7,12 @@ which they move is already predicted.
 
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from orthofit.client.results.separation import SEPARATING_MOVE, UNSETTLED_SEPARATION
+from orthofit.client.studies.protocol.requests import symmetric, upper_half
 from orthofit.common.blocks import Array
 from orthofit.common.records import PackedArray, Record
 
@@ -50,6 +52,13 @@ class Sums:
     gradient: Array
     hessian: Array
 
+    def flat(self) -> Array:
+        return np.concatenate([[self.deviance], self.gradient, upper_half(self.hessian)])
+
+    @classmethod
+    def from_flat(cls, values: Array, size: int) -> Self:
+        return cls(float(values[0]), values[1 : 1 + size], symmetric(values[1 + size :], size))
+
 
 @dataclass(frozen=True)
 class Stepper:
@@ -58,13 +67,14 @@ class Stepper:
     penalty: Array
     rows: int
     free: int
+    tolerance: float = _TOLERANCE
 
     def choose(self, move: Move, sums: Sums | None, steps_left: int) -> Move:
         """Take a Newton step from the point of these sums, or a shorter step from the last origin if it was better."""
         point, penalty = move.point, self.penalty
         loss = math.inf if sums is None else sums.deviance + float(point @ penalty @ point)
         failure = None if steps_left else "it used all of its steps" if move.flat is None else UNSETTLED_SEPARATION
-        if sums is None or loss > move.loss + 1e-10 * (1 + move.loss):
+        if sums is None or loss > move.loss + 1e-10 * (1 + abs(move.loss)):
             step = move.step / (2 if sums else 8)
             return Move(origin=move.origin, step=step, loss=move.loss, last=bool(failure), failure=failure)
         eigenvalues, vectors = np.linalg.eigh(sums.hessian + penalty)
@@ -74,7 +84,7 @@ class Stepper:
         length = float(np.linalg.norm(step))
         # No row's η moves further than this, if the weights are equal.
         reach, last_reach = (math.sqrt(self.rows) * float(np.linalg.norm(each)) for each in (step, move.step))
-        if reach <= _TOLERANCE or 0 < last_reach / 2 < reach < _ROUNDING:
+        if reach <= self.tolerance or 0 < last_reach / 2 < reach < _ROUNDING:
             return Move(origin=point, step=step, loss=loss, last=True)
         is_flat = not penalty.any() and reach > SEPARATING_MOVE and step @ sums.hessian @ step < _FLAT * length**2
         flat = vectors[:, eigenvalues < _NEARLY_FLAT] if is_flat else None
@@ -100,7 +110,7 @@ class Stepper:
         longest = max(_LONGEST_FIRST_STEP, float(np.linalg.norm(own.origin))) * (1 + _SAME)
         if not ((abs((posted.step - own.step) @ vectors) <= allowed).all() and np.linalg.norm(posted.step) <= longest):
             return False
-        if posted.last and not own.last and math.sqrt(self.rows) * length > 10 * _ROUNDING:
+        if posted.last and not own.last and math.sqrt(self.rows) * length > max(10 * _ROUNDING, 2 * self.tolerance):
             return False
         return posted.flat is None or (not self.penalty.any() and _is_flat(posted.flat, sums.hessian, eigenvalues))
 

@@ -11,14 +11,13 @@ the search goes on with the others.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
 from orthofit.client.inputs.problem import Problem
 from orthofit.client.inputs.reading import ModelDescription
 from orthofit.client.results.families import FAMILIES
-from orthofit.client.results.linear import has_a_constant
 from orthofit.client.results.maximum import Maximum, SearchEnd, infer_likelihood
 from orthofit.client.results.sandwich import NEEDS_LEVERAGE, Sandwich
 from orthofit.client.results.separation import PERFECT_SEPARATION, Separation
@@ -28,6 +27,7 @@ from orthofit.common.blocks import Array, Indices
 from orthofit.common.records import PackedArray, Record
 
 from .baseline import Baseline, pool_baseline
+from .coordinates import Coordinates, pool_coordinates
 from .descent import Descent, Objective, descend
 from .design import PooledDesign
 from .guards import may_stand_out
@@ -36,14 +36,9 @@ from .moves import Stepper, Sums
 from .outcome import Outcome
 from .passes import Panel, WhitenedRows
 from .sandwich import pool_sandwich
-from .triangle import ROUGH, TOLERANCE, pool_triangle, pooled_factor, standard_columns, whitens
+from .triangle import TOLERANCE, standard_columns
 
 _PREDICTED = 1e-2  # the largest residual of a separated row, once its direction has become flat
-
-
-class Coordinates(Record):
-    kept: list[int]
-    whitener: PackedArray  # W's rows for the kept columns
 
 
 class Curvature(Record):
@@ -57,19 +52,8 @@ def fit_by_newton(
 ) -> Program[Outcome]:
     with refusing():
         FAMILIES[model.family].check_mean(float(scales.centres[-1]), model.target)
-    triangle = yield from pool_triangle(own, scales, ROUGH)
-    factor = cache(lambda: pooled_factor(triangle(), scales, problem.intercept, pooled.rows))
-    reduced = cache(lambda: factor().reduce(problem.ridge))
-
-    def find_coordinates() -> Coordinates:
-        return Coordinates(kept=reduced().columns.kept.tolist(), whitener=reduced().inverse * math.sqrt(scales.weight))
-
-    def are_white(posted: Coordinates) -> bool:
-        return whitens(factor(), problem.ridge, posted.kept, posted.whitener / math.sqrt(scales.weight)) is not None
-
-    coordinates = yield from decide("the coordinates of the search", Coordinates, find_coordinates, are_white)
-    search = _Search(pooled, problem, model, scales, coordinates)
-    return (yield from search.run(lambda: has_a_constant(factor(), reduced())))
+    coordinates, has_constant = yield from pool_coordinates(problem, own, scales, pooled.rows)
+    return (yield from _Search(pooled, problem, model, scales, coordinates).run(has_constant))
 
 
 class _Search(Objective):

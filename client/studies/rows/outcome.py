@@ -1,7 +1,8 @@
 """The result as the first seat posts it, so that every seat prints the same digits."""
 
 import math
-from dataclasses import fields
+from collections.abc import Sequence
+from dataclasses import fields, replace
 from typing import Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from pydantic import Field
 from orthofit.client.inputs.sums import Totals
 from orthofit.client.results.covariance import Covariance
 from orthofit.client.results.factor import TableFactor, factor_precision
-from orthofit.client.results.inference import Estimate, Inference
+from orthofit.client.results.inference import ChiSquared, Estimate, Inference
 from orthofit.client.results.penalties import Path
 from orthofit.client.results.separation import Separation
 from orthofit.common.records import PackedArray, Record
@@ -115,5 +116,36 @@ class Outcome(Record):
             separation=Separation(**dict(self.separation)) if self.separation else None,
             path=Path(**dict(self.path)) if self.path else None,
             warnings=[self.warning] if self.warning else [],
+            tests={},
+            proportional_hazards={},
             **{name: self.statistics.get(name, math.nan) for name in _STATISTICS},
         )
+
+
+class ChiSquaredRecord(Record):
+    statistic: float
+    df: int
+
+
+class CoxOutcome(Outcome):
+    """A record of its own, so that other models' results stay as earlier releases read them."""
+
+    tests: dict[str, ChiSquaredRecord]
+    proportional_hazards: dict[str, ChiSquaredRecord]
+    strata: list[str]
+
+    @classmethod
+    def of_cox(cls, estimate: Estimate, inference: Inference, strata: Sequence[str]) -> Self:
+        tests, hazards = (
+            {name: ChiSquaredRecord(statistic=float(test.statistic), df=test.df) for name, test in each.items()}
+            for each in (inference.tests, inference.proportional_hazards)
+        )
+        common = dict(Outcome.of(estimate, inference))
+        return cls(**common, tests=tests, proportional_hazards=hazards, strata=list(strata))
+
+    def inference(self) -> Inference:
+        tests, hazards = (
+            {name: ChiSquared(test.statistic, test.df) for name, test in each.items()}
+            for each in (self.tests, self.proportional_hazards)
+        )
+        return replace(super().inference(), tests=tests, proportional_hazards=hazards)

@@ -3,15 +3,17 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from orthofit.client.inputs.problem import Problem
+from orthofit.client.inputs.problem import Problem, warn_of_redundant
 from orthofit.client.inputs.reading import ModelDescription, describe_model, design_problem, warn_of_dropped_rows
 from orthofit.client.inputs.tables import ModelSpec
+from orthofit.client.inputs.tables.formulas.survival import COX
 from orthofit.client.results.fit import Fit, make_fit
 from orthofit.client.results.linear import FirstFit
 from orthofit.client.results.plots import Residuals, find_residuals
 from orthofit.client.studies.protocol.requests import Program, finish, share_result
 from orthofit.common.errors import warn
 
+from .cox import fit_cox
 from .design import DesignBuilder, PooledDesign
 from .hello import CodedHello, describe_hello
 from .least_squares import fit_least_squares
@@ -38,12 +40,14 @@ class StudyResult:
         for note in self.pooled.notes:
             warn(note)
         warn_of_dropped_rows(self.pooled.design)
-        self.problem.warn_of_dropped(estimate.dropped)
+        warn_of_redundant([f'"{self.description.names[column]}"' for column in estimate.dropped])
         factor = self.outcome.factor
         first = FirstFit(self.description, self.sums, factor.to_factor) if factor else "its journal predates refits"
         return make_fit(self.description, estimate, self.outcome.inference(), seconds, first)
 
     def own_residuals(self, fit: Fit) -> Residuals | None:
+        if self.description.family == COX:
+            return None
         return find_residuals(self.pooled.design, fit.model, ", own rows")
 
 
@@ -65,7 +69,7 @@ def fit_design(pooled: PooledDesign, spec: ModelSpec, notify: Callable[[str], No
     own = OwnRows(problem, pooled.own_rows, pooled.checks_at_recipient)
     scales = yield from pool_moments(pooled, own, notify)
     description = description.with_total(lambda: scales.weight * float(scales.centres[-1]))
-    solve = fit_least_squares if description.family == "gaussian" else fit_by_newton
+    solve = {"gaussian": fit_least_squares, COX: fit_cox}.get(description.family, fit_by_newton)
     outcome = yield from solve(pooled, problem, description, own, scales)
     return StudyResult(pooled, problem, description, outcome, sums=0)
 

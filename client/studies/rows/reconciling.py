@@ -37,7 +37,7 @@ def reconcile(
     _check_rows_and_owner(owners, hellos)
     owner, codings = owners[number - 1], _by_column(owners, hellos)
     declared = {each.name for hello in hellos for each in hello.columns if each.declared}
-    outcome = site.roles.target.column if site.model.family == "binomial" else None
+    outcome = site.roles.target.column if site.model.family == "binomial" or site.roles.survival else None
     agreements = {
         name: Agreement(name, each, any(c.name in declared for c in each.values()), each[owner].name == outcome)
         for name, each in codings.items()

@@ -41,7 +41,8 @@ def assign_site_roles(
         if error.wanted == OWNER and not model.owner_effects:
             advice = "To have it name the owners, give --owner-effects with the model"
         raise MissingColumn(f"its table has no column {quoted(error.wanted)}.", f"({error}) {advice}.") from None
-    if len(roles.columns()) > limits.MAX_STUDY_COLUMNS + 2 + len(roles.offsets) + len(roles.clusters):
+    times = roles.survival.time_columns if roles.survival else []
+    if len(roles.columns()) > limits.MAX_STUDY_COLUMNS + 2 + len(roles.offsets) + len(roles.groupings()) + len(times):
         raise LimitError(f"the model reads over {limits.MAX_STUDY_COLUMNS:,} columns, the limit for a study")
     refuse_what_cannot_be_pooled(roles.expressions())
     note_nameless_columns(table, roles)

@@ -24,6 +24,7 @@ from orthofit.client.inputs.tables.formulas.filters import compared_words
 from orthofit.client.inputs.tables.formulas.formula import mentioned_names
 from orthofit.client.inputs.tables.formulas.operations import Categories, as_numbers
 from orthofit.client.inputs.tables.formulas.roles import Roles, expected_names
+from orthofit.client.inputs.tables.formulas.survival import COX
 from orthofit.client.inputs.tables.formulas.terms import Factor, require_finite
 from orthofit.client.inputs.tables.learning import distinct_numbers, has_many_levels, tally_levels
 from orthofit.client.inputs.tables.names import NameFinder, as_argument, listed, quoted
@@ -45,6 +46,7 @@ from orthofit.common.errors import InputError
 
 from .hello import CodedHello, ColumnHello, GuardedHello, Hello
 from .own_check import Verdict, check_own_rows
+from .own_times import check_kinds, check_values
 from .roles import assign_site_roles
 
 _ALL_DIFFERENT_ROWS = 10
@@ -154,6 +156,8 @@ class Site(AbstractContextManager["Site"]):
         for note in self.scan.notes(rows.names, table.label):
             table.note(note)
         self._code_provisionally(rows)
+        if roles.survival and height:
+            check_kinds(roles.survival, rows, tallies)
         usable = [each for each in roles.expressions() if height and set(each.columns).isdisjoint(empty)]
         kept = self._kept(rows) if height else None
         if kept:
@@ -213,7 +217,7 @@ class Site(AbstractContextManager["Site"]):
         hello = GuardedHello(**dict(hello), two_valued=list(two_valued))
         if self.version < 5:
             return hello
-        two_way = roles.family == "binomial" and (kept is None or self._is_two_way(kept))
+        two_way = roles.family in ("binomial", COX) and (kept is None or self._is_two_way(kept))
         return CodedHello(
             **dict(hello), codings=survey.codings, gaps=gaps, two_way=two_way, adds_owner=bool(roles.owner)
         )
@@ -243,6 +247,8 @@ class Site(AbstractContextManager["Site"]):
     def _check_rows(self, rows: ScannedRows, roles: Roles, expressions: list[Expression]) -> None:
         if roles.weights and roles.weights in rows.names:
             check_weights(self.table, rows, roles.weights)
+        if roles.survival:
+            check_values(roles.survival, rows, self.table.label)
         family, kinds = FAMILIES.get(self.model.family), {name: each.kind for name, each in self.scan.columns.items()}
         for offset in (each for each in roles.offsets if each in expressions):
             check_offset(Factor(offset), kinds)

@@ -45,6 +45,10 @@ def answer(level: str) -> bool | None:
     return True if _word(level) in _YES else False if _word(level) in _NO else None
 
 
+def says_it_happened(level: str) -> bool:
+    return _word(level) in _YES | _HAPPENED
+
+
 def word_for_no(level: str) -> str | None:
     """If `level` is how a form marks a box as ticked: what an empty box would be called."""
     return _OPPOSITES.get(fold(level))

@@ -57,6 +57,7 @@ class Expression:
         self.width: int | None = None
         self.categorical = False  # wrapped in C()
         self.offset = False  # wrapped in offset()
+        self.strata = False  # it is a strata(), which has columns but no value
         self.reference: object = None
         self.levels: list[object] | None = None
         self.column: str | None = None  # set when the value is a column as it stands
@@ -145,6 +146,11 @@ class Expression:
             if len(node.args) != 1 or node.keywords:
                 raise InputError("offset() takes 1 unnamed argument")
             self.offset, node = True, node.args[0]
+        elif isinstance(node, ast.Call) and _function_name(node) == "strata":
+            if node.keywords or not node.args or None in map(self._column_name, node.args):
+                raise InputError("strata() takes the names of columns, and nothing else")
+            self.strata = True
+            return _applied("strata", _no_value, [self._compile(each, 1) for each in node.args])
         elif isinstance(node, ast.Call) and _function_name(node) in STATEFUL:
             stateful = self._stateful_call(node, 0)
             self.width = stateful.width
@@ -215,8 +221,12 @@ class Expression:
                     return _applied(name, function, inner(*node.args))
                 if name in STATEFUL and (stateful := self._stateful_call(node, depth)).width is None:
                     return stateful
-                if name in STATEFUL or name in ("C", "offset"):
+                if name in STATEFUL or name in ("C", "offset", "strata"):
                     raise InputError(f"{name}() needs a column, and cannot be inside another function")
+                if name == "cluster":
+                    raise InputError("clusters are not part of a formula. Name their column with --cluster")
+                if name == "Surv":
+                    raise InputError("Surv() can only be the whole left side of a formula")
                 allowed = ", ".join(sorted([*FUNCTIONS, *STATEFUL, "C", "Q", "offset"]))
                 raise InputError(f"{name or 'that call'} is not allowed. The functions are {allowed}")
         raise InputError("only arithmetic, comparisons and calls of the listed functions are allowed")
@@ -243,6 +253,10 @@ def _date_as_days(node: ast.expr) -> ast.expr:
             moment = datetime.datetime.fromisoformat(node.value)
             return ast.Constant(moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp() / 86400)
     return node
+
+
+def _no_value(*columns: object) -> None:
+    raise InputError("strata() can only be a term of a Cox model")
 
 
 def _constant(value: object) -> Part:

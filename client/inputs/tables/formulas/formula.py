@@ -56,7 +56,8 @@ def parse_target(left: str, names: NameFinder) -> Expression:
     if names.matches(left):
         return Expression(left, names, lookup=True)
     terms, _ = parse_terms(left, names, [])
-    if len(list(_pieces(left))) != 1 or len(terms) != 1 or terms[0][0].width is not None or terms[0][0].offset:
+    is_one = len(list(_pieces(left))) == 1 and len(terms) == 1
+    if not is_one or terms[0][0].width is not None or terms[0][0].offset or terms[0][0].strata:
         raise InputError(f"the formula's left side must be one target. For arithmetic, write I({left})")
     return terms[0][0]
 

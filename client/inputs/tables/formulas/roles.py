@@ -1,7 +1,7 @@
 """Deciding from a ModelSpec which columns are the target, the weights, the offsets, the clusters and the terms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from orthofit.client.inputs.tables.names import NameFinder, quoted
 from orthofit.client.inputs.tables.options import ModelSpec
@@ -12,6 +12,7 @@ from orthofit.common.limits import MAX_COLUMNS
 from .expression import Expression
 from .filters import parse_filter
 from .formula import constants_named_like_columns, mentioned_names, parse_target, parse_terms, split_sides
+from .survival import Survival, check_cox_terms, family_of, is_cox, parse_survival, split_strata, take_strata
 
 
 @dataclass
@@ -24,6 +25,7 @@ class Roles:
     `labelled` are the declared columns that hold numeric codes too, which the model may use as numbers instead.
     `where` is the model's filter, and `own_where` the dictionary's. `event` is the user's word for the target's event.
     `owner` is the column that names the rows' owner, if a study has added one to the table.
+    A Cox model has `survival`, whose event is the target, and may have the columns `strata`.
     """
 
     target: Expression
@@ -41,6 +43,8 @@ class Roles:
     own_where: Expression | None = None
     event: str | None = None
     owner: str | None = None
+    survival: Survival | None = None
+    strata: list[str] = field(default_factory=list)
 
     def filters(self) -> list[Expression]:
         return [each for each in (self.own_where, self.where) if each]
@@ -53,17 +57,22 @@ class Roles:
         return list(dict.fromkeys(factor for product in self.products for factor in product))
 
     def expressions(self) -> list[Expression]:
-        """All that is computed from the columns."""
+        """All that is computed from the columns and enters a sum. A Cox model's times only order the rows."""
         return [self.target, *self.factors(), *self.offsets]
 
     def model_columns(self) -> list[str]:
-        """Every column that the coefficients depend on, once each."""
+        """Every column whose values the coefficients depend on, once each."""
         used = [name for expression in (*self.factors(), self.target, *self.offsets) for name in expression.columns]
+        used += self.survival.time_columns if self.survival else []
         return list(dict.fromkeys(used + ([self.weights] if self.weights else [])))
+
+    def groupings(self) -> list[str]:
+        """The columns that say which rows belong together."""
+        return list(dict.fromkeys(self.clusters + self.strata))
 
     def columns(self) -> list[str]:
         """Every column in which a row must have a value, once each."""
-        return list(dict.fromkeys(self.model_columns() + self.clusters))
+        return list(dict.fromkeys(self.model_columns() + self.groupings()))
 
 
 def expected_names(spec: ModelSpec) -> list[str]:
@@ -74,8 +83,10 @@ def expected_names(spec: ModelSpec) -> list[str]:
 
 def check_spec(spec: ModelSpec) -> None:
     """Raise for the faults of a model that show without a table."""
-    if spec.event is not None and spec.family != "binomial":
+    if spec.event is not None and spec.family != "binomial" and not is_cox(spec):
         raise InputError("--event names the outcome of a logistic fit, so it needs --family binomial")
+    if spec.target is not None and is_cox(spec):
+        raise InputError("Surv() names the outcome of a Cox model, so leave --target out")
     if spec.features and (spec.drop or spec.formula is not None):
         raise InputError(f"give either --features or {'--drop' if spec.drop else '--formula'}, not both")
     if spec.target is None and (spec.formula is None or not split_sides(spec.formula)[0]):
@@ -94,17 +105,21 @@ def assign_roles(table: Table, spec: ModelSpec, categorical: tuple[str, ...], na
     check_spec(spec)
     names = names or table.finder()
     left, right = ("", "") if spec.formula is None else split_sides(spec.formula)
-    target = find_target(spec, left, names)
+    survival = parse_survival(left, names) if is_cox(spec) else None
+    target = survival.event if survival else find_target(spec, left, names)
     weights = None if spec.weights is None else names.find(spec.weights)
     offsets = [] if spec.offset is None else [Expression(spec.offset, names, lookup=True)]
     clusters = list(map(names.find, spec.cluster))
 
     taken = {*target.columns, weights, *clusters, *(each.text for each in offsets), *map(names.find, spec.drop)}
+    taken.update(survival.time_columns if survival else ())
+    taken.update(match for name in split_strata(right)[1] for match in names.matches(name))
     free = [name for name in table.names if name not in taken]
     others = [name for name in free if name not in table.unnamed]
-    intercept = spec.intercept
+    intercept, strata = spec.intercept, list[str]()
     if spec.formula is not None:
         products, in_formula = parse_terms(right, names, others)
+        products, strata = take_strata(products, survival)
         intercept &= in_formula
         products, offsets = take_offsets(products, offsets)
     else:
@@ -117,6 +132,8 @@ def assign_roles(table: Table, spec: ModelSpec, categorical: tuple[str, ...], na
         products = [[Expression(name, names, lookup=True)] for name in chosen]
     refuse_target_as_feature(target, products)
     refuse_double_roles(target, weights, offsets, clusters)
+    if survival:
+        check_cox_terms(survival, products, strata, intercept)
 
     named = {match for name in expected_names(spec) for match in names.matches(name)}
     implied = {name for product in products for factor in product for name in factor.columns} - named
@@ -128,9 +145,9 @@ def assign_roles(table: Table, spec: ModelSpec, categorical: tuple[str, ...], na
         (table.value_labels.keys() & table.declared_levels.keys()) - asked,
     )
     roles = Roles(
-        target, weights, products, intercept, implied, nameless, declared, offsets, clusters, labelled, spec.family
+        target, weights, products, intercept, implied, nameless, declared, offsets, clusters, labelled, family_of(spec)
     )
-    roles.event = spec.event
+    roles.event, roles.survival, roles.strata = spec.event, survival, strata
     roles.where = None if spec.where is None else parse_filter(spec.where, table.finder())
     if table.where is not None:
         roles.own_where = parse_filter(table.where, table.finder(), "the dictionary's where")

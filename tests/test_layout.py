@@ -16,7 +16,7 @@ PACKAGES = ("cli", "client", "common", "experiments", "server", "worker")
 # Within a folder, a part may import only from the lines above its own. "*" is every part that is not named.
 LAYERS = {
     "client": ["runtime", "inputs", "encoding", "stored remote", "results", "solvers studies", "networks", "*"],
-    "client/studies": ["protocol tables", "guards codings", "rows columns", "analyses", "*"],
+    "client/studies": ["protocol tables", "guards codings", "rows columns", "tallies", "analyses", "*"],
     "client/inputs/tables": ["names missing", "dictionary", "options table spill", "formats cells", "formulas", "*"],
     "server": [
         "settings waiting methods",

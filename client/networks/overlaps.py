@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial, reduce
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Literal
 
 import numpy as np
@@ -83,21 +83,24 @@ class Book:
 
 @dataclass(frozen=True)
 class _Range:
-    """From `low` to just below `high`. `near` is the nearest earlier cut."""
+    """From `low` to just below `high`, between the question's `own` cut and an `earlier` one, or beyond the two."""
 
     column: str
     low: float
     high: float
-    near: float
+    own: float
+    earlier: float
 
 
 def _new_ranges(earlier: dict[str, dict[float, int]], cuts: dict[str, list[float]]) -> Iterator[_Range]:
+    """What lies between two of the question's own cuts is a cell, which the analysis has checked itself."""
     for column, bounds in cuts.items():
-        old, new = np.array(list(earlier.get(column, ()))), set(bounds)
-        for low, high in pairwise([-math.inf, *sorted([*old.tolist(), *new]), math.inf]) if len(old) else ():
-            if own := [each for each in (low, high) if each in new]:
-                touching = [each for each in (low, high) if each in earlier[column]]
-                yield _Range(column, low, high, touching[0] if touching else float(old[abs(old - own[0]).argmin()]))
+        new, every = set(bounds), sorted([*earlier.get(column, ()), *bounds])
+        for low, high in (pair for pair in pairwise(every) if (pair[0] in new) != (pair[1] in new)):
+            own, old = (low, high) if low in new else (high, low)
+            yield _Range(column, low, high, own, old)
+            if own in (every[0], every[-1]):
+                yield _Range(column, *((-math.inf, own) if own == low else (own, math.inf)), own, old)
 
 
 def _pieces(part: Part) -> Iterator[Part]:
@@ -117,6 +120,9 @@ class Comparison:
         cuts = {column: sorted(own - book.cuts.get(column, {}).keys()) for column, own in reach.cuts.items()}
         self._cuts = {column: bounds for column, bounds in cuts.items() if bounds}
         self._ranges = list(_new_ranges(book.cuts, self._cuts))
+        everyone = RowSet(conditions=[], needs=[], alone=False)
+        self._ranges_within = reach.sets if reach.counts_between_cuts else [everyone]
+        self._range_cells = len(self._ranges) * len(self._ranges_within)
         has_new_filter = reach.where is not None and reach.sets[0].key not in book.known
         self._pieces = list(dict.fromkeys(_pieces(reach.where.part))) if reach.where and has_new_filter else []
         self._earlier = book.distinct(epoch) if self._new else np.empty(0, np.int64)
@@ -151,9 +157,10 @@ class Comparison:
     def _counts(self) -> Integers:
         """The rows in each range, and then those that each piece of the filter lets in, and keeps out."""
         counts: list[int] = []
-        for column in self._cuts:
-            ends = np.array([(each.low, each.high) for each in self._ranges if each.column == column]).reshape(-1, 2)
-            counts += self._finder.count_between(column, *ends.T).tolist() if len(ends) else []
+        for rows, column in product(self._ranges_within, self._cuts) if self._ranges else ():
+            if ends := [(each.low, each.high) for each in self._ranges if each.column == column]:
+                lows, highs = np.array(ends).T
+                counts += self._finder.count_between(column, lows, highs, self._finder.bitmap(rows)).tolist()
         if self._pieces:
             whole, counted = self._pieces[0], self._finder.decided_in(self._reach.sets[0])
             passing, fixed = self._passing(whole, {}), (np.zeros_like(counted), counted)
@@ -196,7 +203,7 @@ class Comparison:
     def _compare(self) -> Program[tuple[list[Finding], set[int]]]:
         """Also returns the positions of the new sets that repeat another."""
         shape, parts = (len(self._new), len(self._sets)), [np.empty(0, np.int64)]
-        for start in range(0, math.prod(shape) + len(self._ranges) + 2 * len(self._pieces), _FLAGS_IN_A_SUM):
+        for start in range(0, math.prod(shape) + self._range_cells + 2 * len(self._pieces), _FLAGS_IN_A_SUM):
             words = "whether this question differs from each earlier one by enough of this site's rows"
             parts.append((yield from count_seats(words, partial(self._flags, start))))
         of_pairs, of_groups = np.split(np.concatenate(parts), [math.prod(shape)])
@@ -227,9 +234,8 @@ class Comparison:
         return Finding(kind, self._new[own].describe(), self._sets[other].describe(), number)
 
     def _group_finding(self, group: int) -> Finding:
-        if group >= len(self._ranges):
-            return Finding("filter", render(self._pieces[(group - len(self._ranges)) // 2]))
-        found = self._ranges[group]
-        bound = found.low if found.low in self._cuts[found.column] else found.high
-        own, earlier = (f"{found.column} at {each:.12g}" for each in (bound, found.near))
-        return Finding("cut", own, earlier, self._book.cuts[found.column][found.near])
+        if group >= self._range_cells:
+            return Finding("filter", render(self._pieces[(group - self._range_cells) // 2]))
+        found = self._ranges[group % len(self._ranges)]
+        own, earlier = (f"{found.column} at {each:.12g}" for each in (found.own, found.earlier))
+        return Finding("cut", own, earlier, self._book.cuts[found.column][found.earlier])

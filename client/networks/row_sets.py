@@ -134,10 +134,10 @@ class RowFinder:
             [*rows.needs, *(name for each in rows.conditions for name in self._parse(each).columns)]
         )
 
-    def count_between(self, column: str, lows: Floats, highs: Floats) -> Integers:
+    def count_between(self, column: str, lows: Floats, highs: Floats, within: Bits) -> Integers:
         """For each range, the rows from its low end to just below its high one. A column of words has none."""
-        found = self._column(self._names.find(column))
-        values = np.sort(found.values) if found.levels is None else np.empty(0)
+        found, chosen = self._column(self._names.find(column)), np.unpackbits(within.view(np.uint8), count=self._height)
+        values = np.sort(found.values[chosen.view(bool)]) if found.levels is None else np.empty(0)
         return np.asarray(np.searchsorted(values, highs) - np.searchsorted(values, lows))
 
 

@@ -34,8 +34,15 @@ class SiteServer(AbstractContextManager["SiteServer"]):
     """Making one reads the table. Nothing is sent before `run`, which the steward must have agreed to."""
 
     def __init__(
-        self, folder: Path, table: object, reading: ReadOptions, ca: str | None = None, progress: Progress = silent
+        self,
+        folder: Path,
+        table: object,
+        reading: ReadOptions,
+        ca: str | None = None,
+        progress: Progress = silent,
+        poll_seconds: float = POLL_SECONDS,
     ) -> None:
+        self._poll_seconds = poll_seconds
         self._home = Home(folder)
         self._keyring = trusted_keyring(self._home, "site")
         load_policy(self._home.policy_path)  # before the table, which may take long
@@ -108,7 +115,7 @@ class SiteServer(AbstractContextManager["SiteServer"]):
             self._answerer = self._start()
             return True
         self._answerer.desk.catch_up()
-        delivery = self._client.next_question(POLL_SECONDS)
+        delivery = self._client.next_question(self._poll_seconds)
         self._hear("")
         if not self._ledger.is_in_place():
             raise NotFoundError(f"{self._ledger.path} was removed or replaced while the site ran. Start it again.")
@@ -120,7 +127,7 @@ class SiteServer(AbstractContextManager["SiteServer"]):
         identity, client = self._home.identity, self._client
         if identity.number == FIRST:
             client.post_sites_key(seal_sites_key(self._keyring))
-        sealed = client.sites_key(POLL_SECONDS if self._awaited else 0)
+        sealed = client.sites_key(self._poll_seconds if self._awaited else 0)
         self._hear("" if sealed else f"waiting for {identity.sites[0]} to start")
         if not sealed:
             return None

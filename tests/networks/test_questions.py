@@ -27,9 +27,9 @@ SITES = dict(zip(("north", "east", "south"), split(PEOPLE), strict=True))
 
 @pytest.fixture(scope="module")
 def running(in_process_master, tmp_path_factory):
-    """East has a stray word and an outlier, and lacks a column."""
-    odd = SITES["east"].assign(height=170.0, bmi=lambda frame: frame.w.mask(frame.index == 200, 98765.0))
-    tables = {name: frame.assign(height=170.0, bmi=frame.w, extra=frame.age) for name, frame in SITES.items()}
+    """East has a stray word, and lacks a column."""
+    odd = SITES["east"]
+    tables = {name: frame.assign(height=170.0, extra=frame.age) for name, frame in SITES.items()}
     tables["east"] = odd.assign(height=[f"{150 + k % 40}" if k != 7 else "Mr Tall" for k in range(len(odd))])
     with Members(in_process_master.url, tmp_path_factory.mktemp("network"), list(SITES), ["ana", "north"]) as members:
         yield members.serve_all(tables)
@@ -100,7 +100,7 @@ def test_listing_has_no_rare_level_and_no_identifier(cluster):
     }
     with LocalNetwork(tables, master=cluster) as network:
         found = network.columns()
-    assert (found["name"]["levels"], found["ward"]["levels"]) == ([], ["east", "north", "west"])
+    assert ("name" in found, found["ward"]["levels"]) == (False, ["east", "north", "west"])
 
 
 def test_site_can_be_an_analyst_too(running):
@@ -117,14 +117,13 @@ def test_analyst_gets_no_sums_for_other_models(network):
     ("model", "words", "detail"),
     [
         ({"formula": "y ~ height"}, 'by east: its column "height" has a value that cannot be read', "Mr Tall"),
-        ({"formula": "y ~ bmi"}, 'by east: its column "bmi" has a row that stands out', "row 51"),
-        ({"formula": "y ~ extra"}, 'by east: its table has no column "extra"', "Its columns are"),
+        (
+            {"formula": "y ~ extra"},
+            'by east: its table has no column "extra" that questions may read',
+            "Its columns are",
+        ),
         ({"formula": "age ~ log(y)"}, 'its term "log(y)" is not a finite number in some row', ", row "),
         ({"formula": "ward ~ age"}, 'its column "ward" holds words', '"north", "west"'),
-        ({"formula": "y ~ exp(age)"}, '"exp(age)" is free-form', None),
-        ({"formula": "y ~ log(60 - age)"}, "is free-form", None),  # and not that somebody is over 60
-        ({"formula": "y ~ age", "weights": "w"}, '"--weights w" is free-form', None),
-        ({"formula": "y ~ age", "owner_effects": True}, 'per_site = "yes"', None),
         ({"formula": f"y ~ I(age >= {PEOPLE.age.max()})"}, "fewer than 3 rows stand apart", None),
     ],
     ids=lambda each: each["formula"] if isinstance(each, dict) else "",
@@ -140,7 +139,7 @@ def test_refusal_names_the_site_and_the_column_and_only_its_steward_sees_more(ru
 
 
 def test_refusal_is_exit_status_2_and_stays_in_the_list(ask):
-    run = ask("fit", "--formula", "y ~ exp(age)")
+    run = ask("fit", "--formula", "y ~ agee")
     assert (run.returncode, run.stdout) == (2, "")
     assert "refused by" in ask("list").stdout.splitlines()[-1]
 
@@ -148,7 +147,7 @@ def test_refusal_is_exit_status_2_and_stays_in_the_list(ask):
 def test_site_log_has_the_question_each_message_and_the_end(command, running, network):
     number = network.fit(formula="y ~ dose", label="for the log").number
     entries = json.loads(command("site", "log", "--home", running.homes["south"], "--json").stdout)
-    own = [each for each in entries if each["number"] == number]
+    own = [each for each in entries if each["number"] == number and each["kind"] != "admitted"]
     assert [each["kind"] for each in own] == ["asked", *["sent"] * (len(own) - 2), "answered"]
     assert own[0]["text"] == 'ana asks for least squares: y ~ dose (label: "for the log")'
     assert "cross-products" in command("site", "log", "--home", running.homes["south"]).stdout
@@ -234,7 +233,7 @@ def test_changed_table_is_served_only_once_its_steward_agrees_again(members):
 
     assert "NOT THE TABLE" not in screens(SITES["north"])[0]
     assert screens(SITES["north"].copy()) == []
-    assert "NOT THE TABLE THAT YOU AGREED TO, which had 150 rows" in screens(SITES["north"][1:])[0]
+    assert "had 150 rows. 0 rows are new and 1 are gone" in screens(SITES["north"][1:])[0]
     assert len(screens(SITES["north"][1:].assign(note="changed")) + screens(SITES["north"][1:], na=["fine"])) == 2
 
 

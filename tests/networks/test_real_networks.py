@@ -15,6 +15,7 @@ import statsmodels.formula.api as smf
 
 from orthofit.client import InputError, Network, OrthofitError
 from orthofit.client.networks import envelopes
+from orthofit.client.networks.asking import Analyst
 from orthofit.client.networks.keys import SignedSeal, new_identity, public_keys
 from orthofit.client.stored.home import Home
 from orthofit.client.stored.membership import NetworkInvitation
@@ -22,6 +23,7 @@ from orthofit.common import wire
 from orthofit.common.mailbox import pack_messages, unpack_messages
 from orthofit.common.networks import Delivery, pack_delivery, unpack_delivery
 from support.in_process import call_command
+from support.ledgers import model
 from support.networks import Members
 from support.peers import peer_fit
 from support.processes import COMMAND, OWNER_TOKEN, PATIENCE, environment, until
@@ -98,6 +100,11 @@ def test_six_sites_of_the_trial_join_once_and_answer_a_papers_models(shared_data
                     fit.coefficients, fit.std_errors, peer_fit(trial.query(where or "AGE > 0"), formula, family), 1e-7
                 )
         assert fit.number == 22
+        assert [
+            member("ana", *flags, "--where", f"AGE < {age}", "--timeout", wait).returncode
+            for age, wait in [(70, PATIENCE), (99, 0)]
+        ] == [0, 1]
+        assert until(lambda: json.loads(member("UK", "site", "pending", "--json").stdout))[0]["number"] == 24
         assert member("UK", "site", "health").stdout == "healthy\n"
     finally:
         for process in sites:
@@ -274,8 +281,9 @@ def test_master_that_swaps_a_key_changes_the_fingerprint(mistreated, tmp_path):
 
 
 @pytest.mark.long
-def test_site_analyst_or_master_killed_at_each_step_gives_the_same_result_with_no_pad_used_twice(site, tmp_path):
-    """Each time that the second site posts something new, a victim is killed before the master has replied."""
+@pytest.mark.parametrize("victim", ["site", "analyst", "master"])
+def test_kill_at_each_step_gives_the_same_result_with_no_pad_used_twice(site, tmp_path, victim):
+    """Each time that the second site posts something new, the victim is killed before the master has it."""
     tables, seen, due = write_sites(tmp_path, SITES), set(), threading.Event()
 
     def hold(request):
@@ -283,30 +291,68 @@ def test_site_analyst_or_master_killed_at_each_step_gives_the_same_result_with_n
         if place and place[1] not in seen:
             seen.add(place[1])
             due.set()
-            return b""
         return b"" if due.is_set() and place else None
 
     with (
         Proxy(site.port, intercept=hold) as proxy,
         Members(site.url, tmp_path, list(SITES), token=OWNER_TOKEN, through=proxy.url) as members,
     ):
-        sites = {name: members.spawn(site, name, table, "--yes") for name, table in tables.items()}
-        home = "--home", members.homes["ana"]
-        analyst = site.spawn(COMMAND, "ask", "fit", "--formula", FORMULA, "--json", *home)
+        _, second = (members.spawn(site, name, table, "--yes") for name, table in tables.items())
+        home = "--json", "--home", members.homes["ana"]
+        analyst = site.spawn(COMMAND, "ask", "fit", "--formula", FORMULA, *home)
         while until(lambda analyst=analyst: due.is_set() or analyst.poll() is not None) and due.is_set():
-            for process in (*sites.values(), analyst):
-                process.kill()
-                process.wait()
-            site.kill_master()
-            site.start_master()
+            process = {"site": second, "analyst": analyst, "master": site.master}[victim]
+            process.kill()
+            process.wait()
+            if victim == "master":
+                site.start_master()
+            elif victim == "analyst":
+                analyst = site.spawn(COMMAND, "ask", "result", 1, *home)
+                until(lambda analyst=analyst: "waiting for" in analyst.log.read_text())
+            else:
+                second = members.spawn(site, "brightwell", tables["brightwell"])
             due.clear()
-            sites = {name: members.spawn(site, name, table) for name, table in tables.items()}
-            analyst = site.spawn(COMMAND, "ask", "result", 1, "--json", *home)
         assert analyst.returncode == 0, site.logs()
         assert_result(json.loads(analyst.log.read_text().splitlines()[-1]), EXPECTED, 1e-9)
-        assert len(seen) >= 7
+        assert len(seen) >= 9
         assert {len(versions) for versions in bodies(proxy, STEPS).values()} == {1}
-        assert [len(members.log(name, "asked", "answered")) for name in SITES] == [2, 2]
+        assert [len(members.log(name, "asked", "admitted", "answered")) for name in SITES] == [3, 3]
+
+
+@pytest.mark.long
+def test_ledger_and_stewards_decisions_survive_a_kill_of_every_site(working_site, tmp_path):
+    tables, cuts = write_sites(tmp_path, SITES), [f"age < {age}" for age in sorted(PEOPLE.age)[200:203]]
+    with Members(working_site.url, tmp_path, list(SITES), ["ana", "bo"], OWNER_TOKEN) as members:
+
+        def restart(sites, *flags):
+            for process in sites:
+                process.kill()
+                process.wait()
+            return [members.spawn(working_site, name, table, *flags) for name, table in tables.items()]
+
+        def ask(name, where):
+            with Analyst(members.homes[name]) as analyst:
+                return analyst.ask(model("y ~ warfarin", where))
+
+        sites, status = restart([], "--yes"), members.client("ana").network
+        with ThreadPoolExecutor() as pool:
+            numbers = list(pool.map(ask, ["ana", "bo"], cuts))
+        until(lambda: [(each.state, each.step) for each in status().questions] == [("answered", 0), ("held", 0)])
+        sites = restart(sites)
+        refused = members.hold("bo", "y ~ warfarin", cuts[2])
+        for process in sites:
+            process.send_signal(signal.SIGSTOP)
+        for name, verb, number in [*((name, "approve", 2) for name in SITES), ("aldermoor", "refuse", refused)]:
+            assert call_command("site", verb, number, "--home", members.homes[name]).returncode == 0
+        sites = restart(sites)
+        fit = members.analyst(["ana", "bo"][numbers.index(2)]).result(2, timeout=PATIENCE)
+        expected = smf.ols("y ~ warfarin", PEOPLE.query(cuts[numbers.index(2)])).fit()
+        assert_matches(fit.coefficients, fit.std_errors, expected, 1e-9)
+        with pytest.raises(InputError, match="refused by aldermoor"):
+            members.analyst("bo").result(refused)
+        assert [each.number for name in SITES for each in members.log(name, "admitted")] == [1, 2, 1, 2]
+        for process in sites:
+            process.kill()
 
 
 def test_two_analysts_ask_at_once_while_a_site_is_down_and_it_answers_when_it_returns(working_site, tmp_path):

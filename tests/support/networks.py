@@ -7,13 +7,15 @@ from contextlib import ExitStack, closing, suppress
 from orthofit.client import Network, OrthofitError
 from orthofit.client.inputs.reading import read_options
 from orthofit.client.networks import members
+from orthofit.client.networks.asking import Analyst
 from orthofit.client.networks.serving import SiteServer
 from orthofit.client.networks.wording import site_log
 from orthofit.client.remote.master import MasterClient
 from orthofit.client.runtime.asking import agreed_already
 from orthofit.client.stored.home import Home
 
-from .processes import COMMAND, PATIENCE
+from .ledgers import model
+from .processes import COMMAND, PATIENCE, until
 
 
 class Members(ExitStack):
@@ -32,7 +34,7 @@ class Members(ExitStack):
         entered = [members.enter(path, self.homes[name], None) for name, path in self.invitations.items()]
         for home in entered:
             members.confirm_fingerprint(home, members.await_roster(home, None).fingerprint, None)
-        self.id, self._running = entered[0].identity.network, []
+        self.id, self._running = entered[0].identity.network, {}
 
     def keyring(self, name):
         home = Home(self.homes[name])
@@ -45,16 +47,31 @@ class Members(ExitStack):
         return self.enter_context(Network(self.homes[name]))
 
     def serve(self, name, table, **reading):
-        """Run a site in a thread."""
-        server = self.enter_context(SiteServer(self.homes[name], table, read_options(reading)))
+        """Run a site in a thread, which is returned."""
+        server = SiteServer(self.homes[name], table, read_options(reading), poll_seconds=0.1)
         server.seek_consent(agreed_already)
 
         def run():
-            with suppress(OrthofitError):  # the network is deleted at the end
+            with server, suppress(OrthofitError):
                 server.run()
 
-        self._running.append((server, thread := threading.Thread(target=run, daemon=True)))
+        self._running[name] = server, (thread := threading.Thread(target=run, daemon=True))
         thread.start()
+        return thread
+
+    def stop(self, *names):
+        for name in names:
+            self._running[name][0].stop()
+        for name in names:
+            self._running.pop(name)[1].join(PATIENCE)
+
+    def hold(self, analyst, formula, where=None, label=None):
+        """Ask for a fit, and return its number once every site has paused it."""
+        with Analyst(self.homes[analyst]) as asking:
+            number = asking.ask(model(formula, where), label)
+            until(lambda: (status := asking.client.question(number)).state != "waiting" and not status.step)
+            assert asking.client.question(number).state == "held"
+        return number
 
     def serve_all(self, tables):
         for name, table in tables.items():
@@ -71,10 +88,5 @@ class Members(ExitStack):
             return [entry for entry in site_log(home, ledger) if not kinds or entry.kind in kinds]
 
     def __exit__(self, *details):
-        for server, _ in self._running:
-            server.stop()
-        if self._running:
-            self._master.delete_network(self.id)
-        for _, thread in self._running:
-            thread.join(PATIENCE)
+        self.stop(*self._running)
         return super().__exit__(*details)

@@ -8,12 +8,16 @@ from orthofit.client.inputs.tables.names import quoted
 from orthofit.common.errors import InputError
 from orthofit.common.records import describe
 
+from .describe import Describe
 from .interface import Analysis
 from .listing import Listing
 from .per_site import PerSite
 from .regression import Regression
+from .survival import Survival
 
-KINDS: dict[str, type[Analysis[Any, Any]]] = {each.kind: each for each in (Listing, PerSite, Regression)}
+KINDS: dict[str, type[Analysis[Any, Any]]] = {
+    each.kind: each for each in (Listing, Describe, Survival, PerSite, Regression)
+}
 
 
 def find_analysis(kind: str, request: dict[str, Any]) -> Analysis[Any, Any]:

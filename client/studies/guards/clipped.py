@@ -66,8 +66,13 @@ class Clipped:
     def is_empty(self) -> Flags:
         return np.asarray((self.with_enough == 0) & ~self.has_few())
 
-    def thin(self) -> Flags:
-        found = is_thin(self.with_enough, self.with_few, self.floors, self.enough, self.seats, may_be_empty=True)
+    def least(self) -> Integers:
+        """A lower bound on the rows over all seats. It is exact if it is under `enough`."""
+        return np.asarray(self.with_enough * self.enough + self.with_few @ self.floors)
+
+    def thin(self, may_be_empty: bool = True) -> Flags:
+        """As `find_thin` gives it."""
+        found = is_thin(self.with_enough, self.with_few, self.floors, self.enough, self.seats, may_be_empty)
         return np.asarray(found & (self.with_enough < 2))
 
 

@@ -52,6 +52,8 @@ class Reach:
 
     `cuts` has, for each column of numbers, the bounds b at which it parts the rows below b from the others. `labels`
     has the words that some sites have for a column's codes, by code.
+
+    An analysis that `counts_between_cuts` tells how many rows of each set lie between each two of its bounds.
     """
 
     where: Expression | None = None
@@ -59,6 +61,7 @@ class Reach:
     labels: dict[str, dict[str, str]] = field(default_factory=dict)
     sets: list[RowSet] = field(default_factory=list)
     cuts: dict[str, set[float]] = field(default_factory=dict)
+    counts_between_cuts: bool = False
 
     def __post_init__(self) -> None:
         self._filter = list(map(render, _conjuncts(self.where.part))) if self.where else []

@@ -33,8 +33,7 @@ def expand(command: Callable[..., None]) -> Callable[..., None]:
 
     assert not any(name in group for name in groups for group in groups.values()), "a flag has the name of a group"
     flags = [each for name in own for each in groups.get(name, {name: own[name]}).values()]
-    # Type: ignore[attr-defined].
-    expanded.__signature__ = inspect.Signature([each.replace(kind=each.KEYWORD_ONLY) for each in flags])
+    expanded.__signature__ = inspect.Signature([each.replace(kind=each.KEYWORD_ONLY) for each in flags])  # type: ignore[attr-defined]
     expanded.__annotations__ = {each.name: each.annotation for each in flags}
     return expanded
 

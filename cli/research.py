@@ -14,7 +14,7 @@ from . import flags as f
 
 def sketch(
     table: f.Table,
-    rows: Annotated[int, f.flag("Rows to keep.", "R")],
+    rows: Annotated[int, f.flag("The number of rows that the sketch has.", "R")],
     output: Annotated[Path, f.flag("The Parquet file to write.", "FILE")],
     model: groups.Columns,
     mixing: groups.Mixing,
@@ -40,7 +40,7 @@ def sketch(
 
 def experiment(
     output: Annotated[Path, f.flag("The folder for the figures. Default: figures.", "DIR")] = Path("figures"),
-    runs: Annotated[int, f.flag("Simulated runs to average; half as many are timed. Default: 6.", "N")] = 6,
+    runs: Annotated[int, f.flag("Average this many simulated runs, and time half as many. Default: 6.", "N")] = 6,
     seconds: Annotated[float, f.flag("The length of a timed run. Default: 5.", "S")] = 5.0,
     audit: Annotated[bool, f.flag("Audit the encoded blocks instead, and write audit.csv.", None, "--audit")] = False,
 ) -> None:

@@ -12,19 +12,24 @@ from . import flags as f
 
 
 def master(
-    host: Annotated[str, f.flag("Default: 127.0.0.1.", "H", env="HOST")] = "127.0.0.1",
-    port: Annotated[int, f.flag("Default: 8700. 0 takes any free port.", "P", env="PORT")] = 8700,
+    host: Annotated[str, f.flag("The address to listen on. Default: 127.0.0.1.", "H", env="HOST")] = "127.0.0.1",
+    port: Annotated[
+        int, f.flag("The port to listen on, or 0 for any free one. Default: 8700.", "P", env="PORT")
+    ] = 8700,
     state: Annotated[Path | None, f.flag("Keep data sets and jobs here, across restarts.", "DIR", env="STATE")] = None,
     store: Annotated[
         str | None,
-        f.flag("Keep blocks in an object store. Uses the AWS_ variables.", "s3://BUCKET/PREFIX", env="STORE"),
+        f.flag("Keep blocks in an object store, with the AWS_ variables' settings.", "s3://BUCKET/PREFIX", env="STORE"),
     ] = None,
     owner_endpoint: Annotated[
         str | None, f.flag("The object store's URL for owners, if theirs differs.", "URL", env="OWNER_ENDPOINT")
     ] = None,
     max_disk: Annotated[str | None, f.flag("Store at most this much, such as 50GB.", "SIZE", env="MAX_DISK")] = None,
     keep_uploads: Annotated[
-        str, f.flag("Delete an unfinished upload after this long unused. Default: 7d.", "TIME", env="KEEP_UPLOADS")
+        str,
+        f.flag(
+            "Delete an unfinished upload once it has been idle for this long. Default: 7d.", "TIME", env="KEEP_UPLOADS"
+        ),
     ] = "7d",
     keep_studies: Annotated[
         str, f.flag("Delete a study this long after it has ended. Default: 30d.", "TIME", env="KEEP_STUDIES")
@@ -87,9 +92,15 @@ def master(
 def worker(
     master: f.Master,
     ca: f.Ca = None,
-    name: Annotated[str | None, f.flag("Default: the host's name and the process id.", "NAME", env="NAME")] = None,
-    memory: Annotated[str | None, f.flag("Room for blocks. Default: 60% of the memory.", "SIZE", env="MEMORY")] = None,
-    threads: Annotated[int | None, f.flag("Default: the cores that it may use.", "N", env="THREADS")] = None,
+    name: Annotated[
+        str | None, f.flag("The worker's name. The default is the host's name and the process id.", "NAME", env="NAME")
+    ] = None,
+    memory: Annotated[
+        str | None, f.flag("Use at most this much memory for blocks. Default: 60% of it.", "SIZE", env="MEMORY")
+    ] = None,
+    threads: Annotated[
+        int | None, f.flag("Compute with this many threads. The default is one for each core.", "N", env="THREADS")
+    ] = None,
     delay: Annotated[float, f.flag("Wait before each answer, for experiments.", "SECONDS", env="DELAY")] = 0.0,
     dask: Annotated[str | None, f.flag("Run a worker on every worker of this Dask cluster.", "SCHEDULER")] = None,
     verbose: f.Verbose = False,

@@ -19,6 +19,7 @@ from orthofit.common.version import VERSION
 
 from .asking import Analyst, Listed
 
+_LONG_TABLE = 25  # rows, beyond which the plot comes first, so that a reader need not scroll to it
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
 _STYLE = """
 body { font: 16px/1.5 Charter, Georgia, "Times New Roman", serif; color: #1a1a1a; background: white;
@@ -63,12 +64,12 @@ def _section(analyst: Analyst, question: Listed, draws: bool) -> tuple[str, str]
     sheet, rows = analysis.as_sheet(result), analysis.rows(result)
     picture = render_figure(lambda: analysis.draw(result), "svg") if draws else None
     heading, size = question.label or sheet.title, "" if rows is None else f" It rests on {counted(rows, 'row')}."
+    shown = [write_sheet(sheet, "html"), _figure(picture, sheet.title) if picture else ""]
     parts = [
         f'<section id="question-{question.number}">',
         f"<h2>{question.number}. {as_html(heading)}</h2>",
         _paragraph(f"Question {question.number}, of {utc_time(question.asked)}: {question.question}.{size}", "asked"),
-        write_sheet(sheet, "html"),
-        _figure(picture, sheet.title) if picture else "",
+        *(reversed(shown) if len(sheet.rows) > _LONG_TABLE else shown),
         f"<p><b>Method.</b> {as_html(analysis.method(result))}</p>",
         f"<details><summary>{counted(len(told), 'warning')}</summary>{''.join(map(_paragraph, told))}</details>"
         * bool(told),

@@ -16,7 +16,6 @@ _MODELS = {
     "poisson": "Poisson regression",
     "cox": "Cox proportional hazards model",
 }
-_COX_TESTS = {"likelihood_ratio": "Likelihood-ratio test", "wald": "Wald test"}
 
 
 def measure_of(fit: Figures) -> str:
@@ -76,15 +75,11 @@ def describe_rows(fit: Figures) -> str:
     if fit.events is not None:
         text += f", with {counted(fit.events, 'event')}"
     if fit.event is not None:
-        column = "the event's column" if fit.model.family == "cox" else fit.model.target
-        text += f" ({column} is {fit.event})" if fit.events is not None else f". In an event, {column} is {fit.event}"
+        meaning = f"coded as {fit.event}" if fit.model.family == "cox" else f"{fit.model.target} is {fit.event}"
+        text += f" ({meaning})" if fit.events is not None else f" (in an event, {meaning})"
     if fit.rows_dropped:
-        text += f". {counted(fit.rows_dropped, 'more row')} lacked a value and {_was(fit.rows_dropped)} left out"
+        text += f", after leaving out {counted(fit.rows_dropped, 'row')} with a missing value"
     return f"{text}."
-
-
-def _was(count: int) -> str:
-    return "was" if count == 1 else "were"
 
 
 def _describe_errors(fit: Figures) -> str:
@@ -118,7 +113,9 @@ def _statistics(fit: Figures) -> Iterator[str]:
     if fit.r_squared is not None:
         adjusted = f", adjusted {rounded(fit.adjusted_r_squared, 3)}" * (fit.adjusted_r_squared is not None)
         yield f"{'R²' if fit.r_squared_centred else 'Uncentred R²'} = {rounded(fit.r_squared, 3)}{adjusted}."
-    tests = {words: fit.tests.get(key) for key, words in _COX_TESTS.items()}
+    # The likelihood ratio takes the rows for independent, which robust errors do not.
+    tests = {"Likelihood-ratio test": fit.tests.get("likelihood_ratio") if fit.errors == "classical" else None}
+    tests["Wald test"] = fit.tests.get("wald")
     tests["Global test of proportional hazards (PH)"] = fit.proportional_hazards.get("global")
     yield from (_describe_test(name, test) for name, test in tests.items() if test and test["statistic"] is not None)
 
@@ -130,16 +127,18 @@ def _caveats(fit: Figures) -> Iterator[str]:
         aside = f" The other estimates leave out {counted(fit.rows_separated, 'such row')}." * bool(fit.rows_separated)
         yield f"Not estimable: it predicts some rows' outcomes without error (separation).{aside}"
     if any(value is None and name not in fit.separated for name, value in fit.coefficients.items()):
-        yield "Dropped: its column is constant, or a combination of those above it."
+        within = " within risk sets" * (fit.model.family == "cox")
+        yield f"Dropped: its column is constant{within}, or a combination of those above it."
 
 
 def _notes(fit: Figures, terms: list[TermLabel]) -> Iterator[str]:
-    strata = f" The baseline hazard is stratified by {in_prose(['site', *fit.strata])}." * (fit.model.family == "cox")
-    yield describe_rows(fit) + strata
+    yield describe_rows(fit)
     joint = " A P value beside a term's name tests all of its rows together."
     yield _describe_inference(fit) + joint * any(_joint_p(fit, term) is not None for term in terms)
     if fit.model.family in RATIOS and list(fit.coefficients) == [INTERCEPT]:
         yield f"The intercept is shown as the {'odds' if fit.model.family == 'binomial' else 'rate'} itself."
+    if any(factor.levels is None for factor in fit.model._recipe.factors):
+        yield "For a term that is a number, the estimate is for an increase of one unit."
     if any(len(term) > 1 for term in fit.model._recipe.terms):
         yield (
             "× marks an interaction. The estimate of one of its parts alone holds where the others are 0 or at their "

@@ -83,7 +83,7 @@ def _draw_panel(axes: Any, fit: PerSiteFit, name: str, label: str, left: float, 
     heaviest = max(fit.meta[name]["weights"].values(), default=1)
     for at, line in enumerate(lines):
         place, weight = at + 0.4 * (line.kind != "site"), f"{rounded(line.weight, 1)}%" * (line.weight is not None)
-        texts = [short_name(line.name, 26), f"{line.rows:,}", _figures(fit, name, line), weight]
+        texts = [short_name(line.name, 40), f"{line.rows:,}", _figures(fit, name, line), weight]
         write(place, texts, size=8.5, weight="bold" if line.kind == "random" else "normal")
         _draw_mark(axes, line, place, limits, heaviest)
     write(height + 2.2, [_heterogeneity(fit.meta[name])], size=8)
@@ -111,13 +111,14 @@ def draw_forest(fit: PerSiteFit) -> Any:
     every = shown_coefficients(fit)
     shown = dict(list(every.items())[:_MOST_PANELS])
     lines = [(name, line) for name in shown for line in lines_of(fit, name)]
-    left = _COUNTS + _LETTER * max(len(short_name(line.name, 26)) for _, line in lines)
+    left = _COUNTS + _LETTER * max(len(short_name(line.name, 40)) for _, line in lines)
     right = _WEIGHTS + 0.15 + _LETTER * max(23, *(len(_figures(fit, *each)) for each in lines))
     across = 1 if len(shown) <= _MOST_IN_ONE_COLUMN else 2
     plot_height = _LINE * (_height_in_lines(fit) + 0.25)
     panel_width, panel_height = left + _PLOT + right + 2 * _MARGIN, _ABOVE + plot_height + _BELOW + _MARGIN
     letters = int((across * panel_width - 2 * _MARGIN) / _LETTER)
-    title = f"{journal_title(title_of(fit))[:300]}, by site" + f", where {(fit.where or '')[:200]}" * bool(fit.where)
+    title = f"{journal_title(title_of(fit))[:300]}: estimates by site"
+    title += f", where {fit.where[:200]}" if fit.where else ""
     heading = textwrap.wrap(printable(title), int(0.8 * letters))
     notes = [_KEY, *describe_abstentions(fit)]
     if len(shown) < len(every):

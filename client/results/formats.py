@@ -15,7 +15,8 @@ from .latex import as_latex
 from .sheets import Cell, Interval, Row, Sheet
 
 _NOTE_WIDTH = 100
-_FIGURE = re.compile(r"[-<>]?\d[-+\d.,e%()\[\]/ ]*")
+_FIGURE = re.compile(r"(?!-?\d+, )[-<>]?\d[-+\d.,e%()\[\]/ ]*")  # such as "73 [65, 80]", but not a list
+_THOUSANDS = re.compile(r"\d{1,3}(,\d{3})+")
 _MARKDOWN_SIGNS = re.compile(r"[\\`*_\[\]|$~^#@{}]|^[-+=:](?![\d.])|(?<=\w):(?=//)")
 
 
@@ -68,17 +69,21 @@ def _as_text(sheet: Sheet) -> str:
 
 
 def _as_csv(sheet: Sheet) -> str:
-    """The table alone, in which each row can be read without the one above it."""
+    """The table alone, in which each row can be read without the one above it. A count loses its commas."""
     rows, has_levels = [_cells(sheet, row) for row in sheet.rows], any(row.depth for row in sheet.rows)
     is_split = [any(isinstance(row[at], Interval) for row in rows) for at in range(len(sheet.head) - 1)]
-    lines, parent = [[sheet.head[0], *["Level"] * has_levels]], ""
+    lines, parent, numeric = [[sheet.head[0], *["Level"] * has_levels]], "", _flush_right(sheet)[1:]
     for name, split in zip(sheet.head[1:], is_split, strict=True):
         lines[0] += [f"{name} low", f"{name} high"] if split else [name]
     for row, cells in zip(sheet.rows, rows, strict=True):
         parent = parent if row.depth else row.name
         lines.append([parent, *[row.name if row.depth else ""] * has_levels])
-        for cell, split in zip(cells, is_split, strict=True):
-            lines[-1] += cell if isinstance(cell, Interval) else [cell, *[""] * split]
+        for cell, split, has_numbers in zip(cells, is_split, numeric, strict=True):
+            if isinstance(cell, Interval):
+                lines[-1] += cell
+            else:
+                lines[-1] += [cell.replace(",", "") if has_numbers and _THOUSANDS.fullmatch(cell) else cell]
+                lines[-1] += [""] * split
     return write_csv(lines).removesuffix("\n")
 
 

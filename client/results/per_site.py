@@ -60,7 +60,7 @@ class PerSiteFit(Fit, Shown):
         rows = []
         for name, label in shown_coefficients(self).items():
             rows += [Row(label), *(Row(each.name, _cells(self, name, each), 1) for each in lines_of(self, name))]
-        return Sheet(f"{journal_title(title_of(self))}, by site", head, rows, list(_notes(self)))
+        return Sheet(f"{journal_title(title_of(self))}: estimates by site", head, rows, list(_notes(self)))
 
     def summary(self) -> str:
         """The summary of the pooled fit, and then the sites' estimates with their meta-analysis."""
@@ -132,7 +132,7 @@ def rounded_line(fit: PerSiteFit, name: str, line: Line) -> list[Cell]:
 
 
 def _cells(fit: PerSiteFit, name: str, line: Line) -> list[Cell]:
-    cells, meta = [str(line.rows), *rounded_line(fit, name, line)], fit.meta[name]
+    cells, meta = [f"{line.rows:,}", *rounded_line(fit, name, line)], fit.meta[name]
     cells += [rounded(line.weight, 1), rounded_p(line.p_value)]
     if line.kind == "random" and meta["q_df"]:
         cells += [rounded_tau2(meta["tau2"]), rounded(meta["i2"], 0), rounded(meta["q"], 1)]

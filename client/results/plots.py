@@ -235,7 +235,7 @@ def draw(fit: Fit, residuals: Residuals | None) -> Any:
     width = 6.5 + 4 * len(panels)
     height, title = max(4.4, 1.4 + 0.15 * shown), title_of(fit).partition(" (standard errors")[0]
     if _is_for_a_paper(fit) and not panels:
-        height, title = 1.4 + 0.24 * shown, journal_title(title)
+        height, title = 1.4 + 0.24 * shown, journal_title(title).replace(", with Efron's ties", "")
     figure.set_size_inches(width, height)
     heading = printable(f"{title[:300]}; {fit.rows_used:,} rows")
     figure.suptitle(textwrap.fill(heading, int(width * 11)), fontsize=11)

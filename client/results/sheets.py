@@ -92,7 +92,7 @@ def _rounded_ratio(logarithm: float, decimals: int) -> str:
     if abs(logarithm) > math.log(1e4):
         return ">10000" if logarithm > 0 else "<0.0001"
     ratio = math.exp(logarithm)
-    return rounded(ratio, 0 if ratio >= 100 else max(decimals, decimals_for(ratio, 1)))
+    return rounded(ratio, 0 if ratio >= 100 else max(decimals, decimals_for(ratio)))
 
 
 def counted(count: int, noun: str) -> str:

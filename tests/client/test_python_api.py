@@ -30,7 +30,7 @@ def spoilt(array, value):
 def test_public_names_are_exactly_these():
     assert set(orthofit.client.__all__) == {
         *("CodedRegressor", "Fit", "LocalCluster", "Model", "Solution", "encode", "fit", "lstsq", "matmul"),
-        *("InputError", "OrthofitError", "OrthofitWarning", "create_study", "join_study"),
+        *("InputError", "OrthofitError", "OrthofitWarning", "create_study", "join_study", "LocalNetwork", "Network"),
     }
     assert all(getattr(orthofit.client, name) for name in orthofit.client.__all__)
 

@@ -88,7 +88,11 @@ def _confounded(own: StudyResult, dropped: Sequence[int]) -> list[int]:
     """
     if not dropped:
         return []
-    rows, kept, intercept = OwnRows(own.problem, own.pooled.own_rows, False), own.outcome.kept, own.problem.intercept
+    rows, kept, intercept = (
+        OwnRows(own.problem, own.pooled.own_rows, False),
+        own.outcome.kept,
+        own.description.intercept,
+    )
     columns, shift = rows.factor[:, :-1].astype(np.float64), rows.shift[:-1]  # the first is that of the constant
     first = int(not intercept)
     places = [first + column for column in kept]

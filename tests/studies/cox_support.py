@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from statsmodels.duration.hazard_regression import PHReg
 
 FROM_R = Path(__file__).with_name("cox_from_r.json")
 TERMS = "age + smoker + ward"
@@ -73,6 +74,33 @@ def spells(seed=1):
 
 def by_site(frame):
     return [rows for _, rows in frame.groupby("site")]
+
+
+def from_r(case):
+    return json.loads(FROM_R.read_text())[case]
+
+
+def assert_like_r(fit, case):
+    ratio = fit.tests["likelihood_ratio"]["statistic"]
+    found = {
+        "coefficients": [value for value in fit.coefficients.values() if value is not None],
+        "std_errors": [value for value in fit.std_errors.values() if value is not None],
+        "log_likelihoods": [fit.log_likelihood - ratio / 2, fit.log_likelihood],
+        "wald": [fit.tests["wald"]["statistic"]],
+        "proportional_hazards": [test["statistic"] for test in fit.proportional_hazards.values()],
+    }
+    for name, values in found.items():
+        np.testing.assert_allclose(values, from_r(case)[name], rtol=1e-8, err_msg=name)
+
+
+def peer(frame, columns=("age", "smoker"), time="month"):
+    return PHReg(frame[time], frame[list(columns)], frame.died, strata=frame.site, ties="efron")
+
+
+def assert_like_statsmodels(fit, frame, **model):
+    expected = peer(frame, **model).fit()
+    np.testing.assert_allclose(list(fit.coefficients.values()), expected.params, rtol=1e-7)
+    np.testing.assert_allclose(list(fit.std_errors.values()), expected.bse, rtol=1e-7)
 
 
 def _ask_r(table, formula, flags):

@@ -197,7 +197,7 @@ class _Search(Objective):
         point, inference = descent.point, Inference(residual_df=math.inf)
         if maximum:
             point, inference = maximum.polished, infer_cox(self._model, maximum, frame.to_coefficients, frame.kept)
-        warnings = [f"the fit has not converged: {failure}."] * bool(failure)
+        warnings = [f"the fit has not converged: {failure}. Does some row have a wildly wrong value?"] * bool(failure)
         if absorbed:
             warnings.append(
                 f"{listed(absorbed)} cannot be estimated: the baseline hazards, one for each site and stratum, take up "

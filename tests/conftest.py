@@ -7,14 +7,20 @@ For a master with an object store, `s3` is the server, and `support.stored_site`
 
 import functools
 import os
+import subprocess
+import sys
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from orthofit.client import LocalCluster, fit
+from orthofit.client.inputs.tables.formats import statistical
+from support import forking
 from support.in_process import InProcessMaster, call_command
-from support.processes import Site
+from support.processes import Site, environment
 from support.s3 import S3Server
 
 settings.register_profile(
@@ -29,6 +35,17 @@ settings.load_profile("seeded")
 
 # Or every process that a test starts would compile this project again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _templates():
+    """Commands, and the readers of statistical files, start as forks. See `support.forking`."""
+    if sys.platform != "linux":
+        yield
+        return
+    forks = SimpleNamespace(Popen=forking.reader, PIPE=subprocess.PIPE, DEVNULL=subprocess.DEVNULL)
+    with forking.templates(environment()), mock.patch.object(statistical, "subprocess", forks):
+        yield
 
 
 @pytest.fixture(scope="session")

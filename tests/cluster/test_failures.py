@@ -139,7 +139,7 @@ def test_answer_may_take_longer_than_a_poll(tmp_path):
 def test_three_liars_among_eight_are_caught_whatever_the_lie(site, owner):
     site.workers(5, "--delay", 0.01)
     for lies in (["zeros", "noise", "nan"], ["replay", "slight", "slight"]):
-        liars = [site.spawn(sys.executable, LIAR, site.url, lie) for lie in lies]
+        liars = [site.spawn(sys.executable, "-P", LIAR, site.url, lie) for lie in lies]
         until(lambda: [w["state"] for w in site.get("/v1/workers")].count("prompt") == 8)
         for _ in range(20):  # a job can end before a liar that is short of CPU time has told its lie
             owner()()

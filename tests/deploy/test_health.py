@@ -29,7 +29,7 @@ def check(**variables):
 def test_health_check_asks_the_master_itself(tmp_path, tls):
     trustme.CA().issue_cert("master.test").private_key_and_cert_chain_pem.write_to_path(tmp_path / "server.pem")
     with (
-        Site(tmp_path, *["--tls-cert", tmp_path / "server.pem"] * tls) as site,
+        Site(tmp_path, *["--tls-cert", tmp_path / "server.pem"] * tls, fresh=True) as site,
         Proxy(0, intercept=lambda request: reply(502)) as proxy,
     ):
         variables = {"http_proxy": proxy.url, "https_proxy": proxy.url, "no_proxy": ""}
@@ -47,7 +47,7 @@ def test_health_check_follows_the_flags_that_override_the_variable(tmp_path, hos
     if host == "::1" and not (socket.has_ipv6 and os.path.exists("/proc/net/if_inet6")):
         pytest.skip("this machine has no IPv6")
     variables = {"ORTHOFIT_PORT": str(free_port())}
-    with Site(tmp_path, "--host", host, master_variables=variables) as site:
+    with Site(tmp_path, "--host", host, master_variables=variables, fresh=True) as site:
         site.get("/healthz")
         assert (check(**variables), check(ORTHOFIT_PORT=site.port)) == (0, 0)
 

@@ -184,7 +184,7 @@ def test_liar_is_put_out_and_a_wrong_probe_puts_out_no_honest_worker(s3, tmp_pat
     with stored_site(tmp_path, s3) as site:
         upload_directly(site, "sound", WHITE, B)
         upload_directly(site, "unsound", WHITE, B, image=packed(np.ones(13)), squares=0.0)
-        liar, job = site.spawn(sys.executable, LIAR, site.url, "slight"), rest.start(site, "sound")
+        liar, job = site.spawn(sys.executable, "-P", LIAR, site.url, "slight"), rest.start(site, "sound")
         assert (liar.wait(PATIENCE), "secret-vector check" in liar.log.read_text()) == (1, True)
         assert moved_by_master(site, "read") == WHITE.nbytes / 2 + B.nbytes / 2 + 5
         site.workers(1)

@@ -2,7 +2,6 @@
 
 import hashlib
 import re
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -19,7 +18,7 @@ from orthofit.common import wire
 from orthofit.common.mailbox import unpack_messages
 from support import nist
 from support.columns import DIAMONDS, FORMULA, SHARES, cut, joined, longley_tables, owners_tables
-from support.processes import COMMAND, FOREVER, OWNER_TOKEN, PATIENCE, environment, orthofit, until
+from support.processes import COMMAND, FOREVER, OWNER_TOKEN, begin, ended, orthofit, until
 from support.proxy import Proxy
 from support.studies import assert_result, common_result, join, join_all, people, write_sites
 
@@ -45,13 +44,7 @@ def invite(site, folder, owners, target, master=None):
 
 def start_seat(invitation, table, machine=None):
     program = [sys.executable, "-P", SUPPORT / "altered_seat.py", machine] if machine else [COMMAND]
-    command = [*program, "study", "join", invitation, table, "--yes", "--json"]
-    return subprocess.Popen(command, stdout=-1, stderr=-1, text=True, env=environment())
-
-
-def ended(process):
-    output = process.communicate(timeout=PATIENCE)
-    return subprocess.CompletedProcess(process.args, process.returncode, *output)
+    return begin(*program, "study", "join", invitation, table, "--yes", "--json")
 
 
 def join_on(machines, invitations, paths):

@@ -3,7 +3,6 @@
 import os
 import pty
 import re
-import subprocess
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 
@@ -18,7 +17,7 @@ from orthofit.client.stored.journal import Journal, journal_path
 from orthofit.client.studies.protocol import integers
 from orthofit.client.studies.protocol.keys import Pads, Seal
 from orthofit.common import wire
-from support.processes import COMMAND, OWNER_TOKEN, PATIENCE, environment, orthofit, until
+from support.processes import COMMAND, OWNER_TOKEN, PATIENCE, begin, ended, orthofit, until
 from support.proxy import Proxy
 from support.studies import (
     DISEASE,
@@ -191,12 +190,9 @@ def test_seats_and_master_killed_at_every_step_reach_the_same_result_with_no_pad
 
     def keep_joining(seat, owner):
         while True:
-            command = [COMMAND, "study", "join", invitations[owner], tables[owner], "--yes", "--json"]
-            process = subprocess.Popen(command, stdout=-1, stderr=-1, text=True, env=environment())
-            running[seat] = process
-            output = process.communicate(timeout=2 * PATIENCE)
-            if process.returncode != -9:
-                return subprocess.CompletedProcess(command, process.returncode, *output)
+            running[seat] = begin(COMMAND, "study", "join", invitations[owner], tables[owner], "--yes", "--json")
+            if (run := ended(running[seat], 2 * PATIENCE)).returncode != -9:
+                return run
             del running[seat]
             if seat == 2:
                 site.master.wait()

@@ -7,10 +7,13 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
 import httpx
+
+from . import forking
 
 COMMAND = str(Path(sys.executable).with_name("orthofit"))
 HELD_WORKER = Path(__file__).with_name("held_worker.py")
@@ -26,7 +29,29 @@ def environment(**extra):
     return {**inherited, "OPENBLAS_NUM_THREADS": "1", **extra}
 
 
+def begin(*command, env=None):
+    """Starts a process, whose outputs `ended` returns."""
+    outputs = [tempfile.TemporaryFile("w+") for _ in range(2)]  # noqa: SIM115
+    process = forking.start(command, *outputs, environment(**env or {}))
+    process.outputs = outputs
+    return process
+
+
+def ended(process, seconds=PATIENCE):
+    stdout, stderr = process.outputs
+    with stdout, stderr:
+        try:
+            process.wait(seconds)
+        finally:
+            process.kill()
+        stdout.seek(0), stderr.seek(0)
+        return subprocess.CompletedProcess(process.args, process.returncode, stdout.read(), stderr.read())
+
+
 def orthofit(*arguments, env=None, **options):
+    """`options` are those of `subprocess.run`."""
+    if not options:
+        return ended(begin(COMMAND, *arguments, env=env))
     command = [COMMAND, *map(str, arguments)]
     return subprocess.run(
         command, capture_output=True, text=True, env=environment(**env or {}), timeout=PATIENCE, **options
@@ -47,13 +72,16 @@ def until(condition, seconds=PATIENCE):
 
 
 class Site:
-    """A master with a state folder, and any workers. Everything is killed on exit."""
+    """A master with a state folder, and any workers. Everything is killed on exit.
 
-    def __init__(self, folder, *master_arguments, verify=False, master_variables=None):
+    With `fresh`, each process starts its own interpreter, where it would otherwise be a fork. See `forking`.
+    """
+
+    def __init__(self, folder, *master_arguments, verify=False, master_variables=None, fresh=False):
         self.folder, self.state = Path(folder), Path(folder) / "state"
         self.tokens = {"ORTHOFIT_OWNER_TOKEN": OWNER_TOKEN, "ORTHOFIT_WORKER_TOKEN": WORKER_TOKEN}
         self.processes, self.port, self.arguments, self._master_variables = [], 0, master_arguments, master_variables
-        self._hold_file = self.folder / "hold"
+        self._hold_file, self._fresh = self.folder / "hold", fresh
         self.start_master()
         headers = {"authorization": f"Bearer {OWNER_TOKEN}"}
         self.http = httpx.Client(base_url=self.url, headers=headers, timeout=PATIENCE, verify=verify, trust_env=False)
@@ -61,8 +89,7 @@ class Site:
     def spawn(self, *command, env=None):
         log = self.folder / f"process-{len(self.processes)}.log"
         with log.open("w") as file:
-            variables = environment(**{**self.tokens, **(env or {})})
-            process = subprocess.Popen(list(map(str, command)), stdout=file, stderr=file, env=variables)
+            process = forking.start(command, file, file, environment(**{**self.tokens, **(env or {})}), self._fresh)
         process.log = log
         self.processes.append(process)
         return process

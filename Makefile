@@ -39,9 +39,10 @@ demo: $(VENV)/installed-demo
 
 # BLAS's idle threads would spin on the cores that other tests need.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest
+QUICK := -m "not processes and not long"
 
 quick: setup
-	$(PYTEST) -n 2 --dist worksteal -m "not processes"
+	$(PYTEST) -n 2 --dist worksteal $(QUICK)
 
 # Many of these tests wait on other processes, so it takes three at a time to fill two cores.
 # Handing them out one by one keeps their order, which has the long ones first.
@@ -51,7 +52,7 @@ test: setup
 # The quick tests, with each direct dependency at its lower bound and all else at its newest. CI does not run this.
 # It has an environment of its own, made anew each time. `make lowest TESTS=` runs all tests.
 LOWEST := build/lowest
-TESTS ?= -m "not processes"
+TESTS ?= $(QUICK)
 lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/pip install --quiet -r requirements-lowest.txt

@@ -21,6 +21,7 @@ def test_nist_floor_is_reached_and_no_honest_worker_is_accused(shared_data, work
     assert "expelled" not in {worker["state"] for worker in working_site.get("/v1/workers")}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "plain", [(), (problem_module,), (problem_module, key_module)], ids=["extended", "as if large", "as on Windows"]
 )
@@ -37,6 +38,7 @@ def test_nist_floor_holds_under_many_keys(shared_data, monkeypatch, name, plain)
         assert nist.digits(key.decode(job.result()), reference.coefficients) >= nist.FLOORS[name]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scaled", [False, True])
 @pytest.mark.parametrize("hide", ["all", "model", "rows"])
 def test_heavy_tailed_rows_take_at_most_30_rounds(scaled, hide):

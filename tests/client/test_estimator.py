@@ -17,6 +17,7 @@ from support.data import problem
 A, B = problem(300, 4)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:dropped as redundant")
 @parametrize_with_checks([CodedRegressor()])
 def test_scikit_learns_own_check_passes(cluster, monkeypatch, estimator, check):

@@ -16,6 +16,7 @@ from orthofit.client.runtime import threads
 from orthofit.client.runtime.progress import silent
 from orthofit.common import compiled
 from support.data import excess_kurtosis
+from support.marking import long_cases
 
 # Π·(1, 2, 3, ...) in its first, middle and last rows, under the secret of 32 zero bytes. A version's entry is final.
 PINNED = {
@@ -65,7 +66,7 @@ def test_definition_is_that_of_its_version(rows):
     np.testing.assert_allclose(mixed[[0, rows // 2, -1]], PINNED[mix.VERSION][rows], atol=1e-9 * rows, rtol=0)
 
 
-@pytest.mark.parametrize("rows", [511, 512, 3000, 2**17 + 1, 600_000])
+@pytest.mark.parametrize("rows", [511, 512, 3000, *long_cases(2**17 + 1, 600_000)])
 def test_same_secret_gives_the_same_transform_however_it_is_computed(monkeypatch, rows):
     data = normal(rows, 6)
     problem = replace(array_problem(data[:, :5], data[:, 5])[0], in_memory=False)
@@ -93,6 +94,7 @@ def test_same_secret_gives_the_same_transform_however_it_is_computed(monkeypatch
     np.testing.assert_allclose(alone[:, 0], expected[:, 3], atol=1e-13, rtol=0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rows", [100, 512, 600, 1025, 30_000, 2**17, 2**17 + 1, 400_000])
 def test_single_one_has_a_kurtosis_that_its_rows_cannot_detect(rows):
     """One column's own kurtosis scatters by √(24/N) even if it is Gaussian, so this takes the mean of 32."""
@@ -103,6 +105,7 @@ def test_single_one_has_a_kurtosis_that_its_rows_cannot_detect(rows):
     assert abs(np.mean([excess_kurtosis(column) for column in mixed.T])) < 0.6 * math.sqrt(24 / rows)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("passes", [1, 2, 3])
 def test_each_pass_leaves_under_three_thousandths_of_the_kurtosis(passes):
     rows = 2**20

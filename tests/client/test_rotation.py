@@ -72,6 +72,7 @@ def gap(found, expected):
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:dropped as redundant")
 @pytest.mark.parametrize(("hide", "columns"), [("model", 200), ("model", WIDE), ("all", WIDE)])
 def test_ill_conditioned_table_with_redundant_columns_agrees_with_lapack(cluster, hide, columns):
@@ -82,6 +83,7 @@ def test_ill_conditioned_table_with_redundant_columns_agrees_with_lapack(cluster
     assert max(map(gap, np.delete(found.x, [9, 10], 0).T, np.linalg.lstsq(a, targets)[0].T)) < 1e-9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("hide", "condition"), [("model", 100), ("all", 10), ("all", 1e6)])
 def test_wide_fit_through_scratch_files_has_errors_and_refits(cluster, monkeypatch, hide, condition):
     monkeypatch.setattr(mixing, "STREAMED_BYTES", 0)
@@ -95,6 +97,7 @@ def test_wide_fit_through_scratch_files_has_errors_and_refits(cluster, monkeypat
         assert gap(np.array(list(ours.std_errors.values())), errors) < 1e-9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("hide", ["all", "model"])
 def test_wide_fit_in_steps_keeps_its_rotation_in_the_key_file(command, tmp_path, hide):
     a, b = conditioned(1200, WIDE, 10)

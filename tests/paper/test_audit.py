@@ -7,7 +7,7 @@ import pytest
 
 from orthofit.experiments import audit, column_audit
 
-pytestmark = pytest.mark.filterwarnings("ignore:a seed")
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore:a seed")]
 
 
 def findings(blocks):
@@ -37,7 +37,7 @@ def test_twin_columns_show_unless_the_rotation_is_whole(width):
     assert width < 1024 or column_audit.sparse_axes(column_audit.weakly_turned(twins[:, :-1], 1, 0)) > audit.FINDING
 
 
-@pytest.mark.parametrize("rows", [1_000_000, pytest.param(4_000_000, marks=[pytest.mark.long, pytest.mark.processes])])
+@pytest.mark.parametrize("rows", [1_000_000, pytest.param(4_000_000, marks=pytest.mark.processes)])
 def test_single_row_categories_are_not_found_among_millions_of_rows(rows):
     assert findings(audit.default_blocks(table("rare_categories", rows), seed=0)) == set()
 

@@ -48,6 +48,7 @@ def steepest_descent(rounds, decay=0.0):
     return x
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("replace", [True, False])
 @pytest.mark.parametrize("sampling", ["uniform", "leverage"])
 def test_sketch_has_the_identity_as_its_expected_gram_matrix(replace, sampling):

@@ -48,11 +48,13 @@ def findings(parts):
     return {name for name, errors in audit.measure(np.hstack(parts)).items() if not errors < audit.FINDING}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", audit.TABLES)
 def test_audit_finds_nothing_in_the_parts(parts, name):
     assert findings(parts(audit.TABLES[name](np.random.default_rng(0), 30_000))) == set()
 
 
+@pytest.mark.long
 def test_audit_would_find_single_row_categories_under_too_few_passes(parts, monkeypatch):
     table = audit.rare_categories(np.random.default_rng(0), 250_000)
     assert findings(parts(table)) == set()

@@ -64,6 +64,7 @@ def test_one_block_approximates_the_model_without_the_mask():
     assert np.abs(model(blocks(data, hide="rows")[: ROWS // 8]) - model(data)).max() < 0.15
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("hide", ["all", "model"])
 def test_masked_solution_is_uncorrelated_with_the_model(hide):
     data = table()

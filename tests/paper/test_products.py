@@ -28,6 +28,7 @@ def test_awkward_factor_loses_no_digits(cluster, a):
     assert columnwise_error(matmul(a, b, master=cluster), a, b) < 1e-13
 
 
+@pytest.mark.long
 def test_product_from_a_quorum_is_unbiased(cluster):
     a = A[:23, :2] + 1
     estimates = np.array([matmul(a, a, master=cluster, blocks=5, quorum=2, seed=seed) for seed in range(100)])

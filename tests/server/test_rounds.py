@@ -99,6 +99,7 @@ def run_with_slow_workers(network, slow, download):
     return job
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("rows", "columns"), [(2000, 10), (20_000, 10), (8000, 24), (8000, 80)])
 def test_two_slow_workers_of_eight_cost_under_a_fifth_more(rows, columns):
     networks = [simulation(*problem(rows, columns), seed=seed)[0] for seed in range(7)]

@@ -179,7 +179,7 @@ class Cluster(RuleBasedStateMachine):
         np.testing.assert_allclose(self.job.result(), np.linalg.lstsq(A, B)[0], rtol=1e-10)
 
 
-TestCluster = Cluster.TestCase
+TestCluster = pytest.mark.long(Cluster.TestCase)
 TestCluster.settings = settings(max_examples=60, stateful_step_count=40)
 
 

@@ -44,6 +44,7 @@ def test_table_has_been_found():
     assert len(ROWS) == 10
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: row[0])
 def test_option_works_or_is_refused_as_the_table_says(command, cluster, tmp_path, row):
     option, *cells = row

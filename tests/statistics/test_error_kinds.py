@@ -6,13 +6,14 @@ import pytest
 
 from orthofit.client import InputError, OrthofitWarning
 from orthofit.client.results import sandwich
+from support.marking import long_cases
 from support.peers import CASES, TOLERANCES, assert_table, assert_term_tests, cars, close, peer_fit, quietly, visits
 from support.studies import people, split, study
 
 TERMS = "power + acceleration + origin"
 FORMULAS = {"gaussian": f"mpg ~ {TERMS}", "binomial": f"frugal ~ {TERMS}", "poisson": f"cylinders ~ {TERMS}"}
 families = pytest.mark.parametrize("family", FORMULAS)
-weighted = pytest.mark.parametrize("weights", [None, "w"])
+weighted = pytest.mark.parametrize("weights", [*long_cases(None), "w"])
 
 
 @families
@@ -43,7 +44,7 @@ def with_leverages(expected, power):
 
 @families
 @weighted
-@pytest.mark.parametrize("errors", ["HC0", "HC1", "HC2", "HC3"])
+@pytest.mark.parametrize("errors", ["HC1", "HC3", *long_cases("HC0", "HC2")])
 def test_robust_errors_match_statsmodels(either, shared_data, family, weights, errors):
     frame, model = cars(shared_data), {"formula": FORMULAS[family], "family": family, "weights": weights}
     found = either(frame, **model, errors=errors)
@@ -76,6 +77,7 @@ def test_clustered_errors_match_statsmodels(either, shared_data, family, weights
         )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("family", "target"), [("gaussian", "mdvis"), ("poisson", "mdvis"), ("binomial", "seen")])
 def test_thousands_of_clusters_are_summed_in_several_passes(either, shared_data, monkeypatch, family, target):
     monkeypatch.setattr(sandwich, "_CLUSTER_BYTES", 2**15)

@@ -45,6 +45,7 @@ def test_any_subset_of_the_terms_matches_statsmodels(either, shared_data, weight
     assert "(uncentred)" in found.summary()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("first", [{}, {"ridge": 30.0}, {"hide": "model"}, {"hide": "rows"}, {"lasso": 5.0}], ids=str)
 def test_large_table_is_refitted_whatever_its_first_fit_was(alone, shared_data, first):
     frame = pd.read_csv(shared_data / "tables" / "diamonds.csv")
@@ -110,6 +111,7 @@ def exact_solution(features, target):
     return system[:, -1].astype(float)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("copies", [1, 600], ids=["as it is", "large enough for float64"])
 @pytest.mark.parametrize("name", ["Longley", "Filip"])
 def test_sub_models_are_within_a_digit_of_fitting_them_directly(alone, shared_data, name, copies):

@@ -9,6 +9,7 @@ from scipy.optimize import linprog
 
 from orthofit.client import InputError, Model, OrthofitWarning
 from orthofit.client.solvers import glm, likelihood
+from support.marking import long_cases
 from support.peers import CASES, assert_table, cars, close, peer_fit, quietly
 from support.studies import people
 
@@ -26,14 +27,14 @@ def test_one_rare_level_costs_only_its_own_coefficient(command):
     assert found["std_errors"]["x"] == pytest.approx(0.262857, abs=5e-7)
 
 
-@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize("seed", [0, *long_cases(*range(1, 9))])
 def test_culprit_is_the_same_under_every_key(alone, seed):
     with quietly():
         assert alone(CASES / "wrong_culprit.csv", "y", family="binomial", seed=seed).separated == ["a[T.s]"]
 
 
-@pytest.mark.parametrize("weights", [None, "w"])
-@pytest.mark.parametrize("errors", ["classical", "HC0", "cluster"])
+@pytest.mark.parametrize("weights", [*long_cases(None), "w"])
+@pytest.mark.parametrize("errors", [*long_cases("classical", "HC0"), "cluster"])
 def test_real_table_matches_statsmodels_on_the_remaining_rows(either, shared_data, weights, errors):
     frame = cars(shared_data)  # no car with three cylinders does over 24 miles to the gallon
     frame = frame.assign(frugal=(frame.mpg > 24) * 1)
@@ -124,7 +125,7 @@ def awkward_table(seed, family):
 
 
 @families
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [0, *long_cases(*range(1, 8))])
 def test_rows_set_aside_are_those_of_the_definition(either, family, seed):
     frame = awkward_table(seed, family)
     A = np.column_stack([pd.get_dummies(frame.g), frame[["x", "z", "u"]]]).astype(float)

@@ -299,6 +299,7 @@ def test_another_sites_categories_never_make_a_site_show_many_values():
     assert ["124" in words for (_, seat), words in circle.words.items() if seat == 2] == [False, False]
 
 
+@pytest.mark.long
 def test_trial_by_country_draws_no_warning_of_another_coding(shared_data):
     trial = pd.read_csv(shared_data / "trial" / "ist.csv")
     terms = " + ".join(trial.columns.drop(["COUNTRY", "HOSPNUM", "OCCODE", "FDEAD", "DIED", "TD"]))

@@ -204,6 +204,7 @@ def test_seats_that_work_through_scratch_files_get_the_same_fit(study, monkeypat
     assert_fit(study(tables, "y").fit, smf.ols(FORMULA, joined(tables)).fit())
 
 
+@pytest.mark.long
 def test_ten_owners_of_wide_tables_get_the_joined_fit(study):
     rng = np.random.default_rng(0)
     values = rng.standard_normal((1500, 120)) + 2 * rng.standard_normal((1500, 1))

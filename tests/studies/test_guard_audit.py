@@ -16,6 +16,7 @@ def with_values(rows, frame=PEOPLE, **values):
     return split(frame)
 
 
+@pytest.mark.long
 def test_random_models_end_cleanly_and_single_nobody_out():
     passed = []
     for case in map(odd_model, range(20, 70)):

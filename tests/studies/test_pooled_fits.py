@@ -94,6 +94,7 @@ def nist_sites(reference):
     return split(frame)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("precision", ["extended", "float64"])
 @pytest.mark.parametrize("name", nist.FLOORS)
 def test_nist_over_three_owners_is_within_half_a_digit_of_its_floor(shared_data, monkeypatch, name, precision):
@@ -140,6 +141,7 @@ def test_columns_that_are_redundant_in_the_pooled_table_are_dropped_and_named(fa
     assert_matches(kept, found.std_errors, expected, 1e-9)
 
 
+@pytest.mark.long
 def test_fifty_owners():
     frame = people(1500)
     same(pooled_fit(split(frame, 50), formula=f"y ~ {TERMS}"), smf.ols(f"y ~ {TERMS}", frame).fit())

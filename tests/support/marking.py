@@ -18,6 +18,11 @@ _HARMLESS_PROGRAMS = {"fc-list", "ldconfig", "lscpu", "sysctl", "uname"}
 _forbidden = False
 
 
+def long_cases(*values):
+    """Values of a parameter that `make quick` leaves out."""
+    return [pytest.param(value, marks=pytest.mark.long) for value in values]
+
+
 def _refuse_process(event, arguments):
     if _forbidden and event in _AUDIT_EVENTS:
         program = os.path.basename(os.fsdecode(arguments[0])) if arguments else "a fork"
@@ -44,7 +49,7 @@ def pytest_collection_modifyitems(items):
             item.add_marker("processes")
     yield  # pytest now applies -m
     # With the short tests last, no core stands idle at the end while another finishes a long one.
-    items.sort(key=lambda item: [not item.get_closest_marker(name) for name in ("long", "processes")])
+    items.sort(key=lambda item: [not item.get_closest_marker(name) for name in ("processes", "long")])
 
 
 @pytest.hookimpl(wrapper=True)

@@ -49,6 +49,7 @@ def every_awkward_name(test):
     return test
 
 
+@pytest.mark.long
 @every_awkward_name
 @given(st.lists(names, min_size=3, max_size=3, unique_by=fold))
 def test_name_works_in_every_place(three):

@@ -5,8 +5,10 @@ With real processes, for end-to-end and fault tests: `local_cluster`, `working_s
 For a master with an object store, `s3` is the server, and `support.stored_site` starts the rest.
 """
 
+import contextlib
 import functools
 import os
+import sqlite3
 import subprocess
 import sys
 from pathlib import Path
@@ -117,6 +119,26 @@ def s3(tmp_path_factory):
     """It is shared, so a test must leave it running, and keep to a prefix of its own."""
     with S3Server(tmp_path_factory.mktemp("s3")) as server:
         yield server
+
+
+@pytest.fixture(autouse=True)
+def _no_waiting_for_the_disk(request, monkeypatch):
+    """A study syncs its journals dozens of times, and only a test with processes could tell."""
+    if request.node.get_closest_marker("processes"):
+        return
+
+    def keep_syncs_off(action, name, value, *place):
+        is_setting = action == sqlite3.SQLITE_PRAGMA and name == "synchronous" and value
+        return sqlite3.SQLITE_IGNORE if is_setting else sqlite3.SQLITE_OK
+
+    def connect(*arguments, real=sqlite3.connect, **options):
+        database = real(*arguments, **options)
+        with contextlib.suppress(sqlite3.Error):  # a damaged file is for the caller to find
+            database.execute("PRAGMA synchronous = OFF")
+        database.set_authorizer(keep_syncs_off)
+        return database
+
+    monkeypatch.setattr(sqlite3, "connect", connect)
 
 
 @pytest.fixture(autouse=True)

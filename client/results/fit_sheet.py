@@ -8,7 +8,7 @@ from orthofit.client.inputs.tables.subsets import INTERCEPT
 from .figures import ByName, Figures
 from .sheets import Cell, Row, Sheet, counted, in_prose, p_phrase, rounded, rounded_estimate, rounded_p
 from .summary import RATIOS
-from .term_labels import TermLabel, label_terms
+from .term_labels import TermLabel, label_terms, recipe_of
 
 _MODELS = {
     "gaussian": "linear regression",
@@ -137,9 +137,9 @@ def _notes(fit: Figures, terms: list[TermLabel]) -> Iterator[str]:
     yield _describe_inference(fit) + joint * any(_joint_p(fit, term) is not None for term in terms)
     if fit.model.family in RATIOS and list(fit.coefficients) == [INTERCEPT]:
         yield f"The intercept is shown as the {'odds' if fit.model.family == 'binomial' else 'rate'} itself."
-    if any(factor.levels is None for factor in fit.model._recipe.factors):
+    if any(factor.levels is None for factor in recipe_of(fit.model).factors):
         yield "For a term that is a number, the estimate is for an increase of one unit."
-    if any(len(term) > 1 for term in fit.model._recipe.terms):
+    if any(len(term) > 1 for term in recipe_of(fit.model).terms):
         yield (
             "× marks an interaction. The estimate of one of its parts alone holds where the others are 0 or at their "
             "reference."
@@ -161,7 +161,7 @@ def fit_method(fit: Figures, title: str) -> str:
     family, terms = fit.model.family, [each.text for each in label_terms(fit.model) if INTERCEPT not in each.levels]
     if len(terms) > 12:
         terms[10:] = [f"{len(terms) - 10:,} more terms"]
-    offsets = [each.expression.text for each in fit.model._recipe.offsets]
+    offsets = [each.expression.text for each in recipe_of(fit.model).offsets]
     weights = getattr(getattr(fit, "_description", None), "weights", None)
     details = {
         "with no intercept": family != "cox" and INTERCEPT not in fit.coefficients,

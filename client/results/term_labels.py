@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from itertools import product
 
+from orthofit.client.inputs.tables import Recipe
 from orthofit.client.inputs.tables.cells.levels import BOOLEAN
 from orthofit.client.inputs.tables.formulas.terms import Factor, Term, term_name
 from orthofit.client.inputs.tables.subsets import INTERCEPT
@@ -22,6 +23,10 @@ class TermLabel:
     text: str
     levels: dict[str, str]
     reference: str | None = None
+
+
+def recipe_of(model: Model) -> Recipe:
+    return model._recipe
 
 
 def _text(factor: Factor) -> str:
@@ -55,8 +60,8 @@ def _reference(term: Term) -> str | None:
 def label_terms(model: Model) -> list[TermLabel]:
     """In the order of the coefficients, with any intercept first."""
     found = {INTERCEPT: TermLabel("", INTERCEPT, {INTERCEPT: ""})} if INTERCEPT in model.coefficients else {}
-    names = iter(model._recipe.names)
-    for term in model._recipe.terms:
+    names = iter(recipe_of(model).names)
+    for term in recipe_of(model).terms:
         text = " × ".join(_text(factor) for factor, _ in term)
         label = found.setdefault(f":{term_name(term)}", TermLabel(term_name(term), text, {}, _reference(term)))
         for levels in product(*(_levels(*each) for each in reversed(term))):  # the first factor varies fastest

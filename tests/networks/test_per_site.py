@@ -15,9 +15,10 @@ from orthofit.client.results.fit import as_json
 from orthofit.client.results.forest import draw_forest
 from orthofit.client.results.meta import meta_analyse
 from orthofit.client.results.plots import render_figure
+from orthofit.client.studies.analyses import per_site
+from orthofit.client.studies.analyses.abstaining import REASONS
 from orthofit.client.studies.analyses.interface import Seating
-from orthofit.client.studies.analyses.per_site import PerSite, analysis
-from orthofit.client.studies.analyses.per_site.abstaining import REASONS
+from orthofit.client.studies.analyses.per_site import PerSite
 from orthofit.client.studies.protocol.seat import Seat
 from orthofit.common import wire
 from support.ledgers import Sites, model, trial_sites
@@ -149,8 +150,8 @@ def test_cox_model_is_fitted_at_each_site_and_minds_its_reference_level(ask):
 
 
 def test_site_whose_policy_forbids_it_is_pooled_and_never_fits_alone(ask, monkeypatch):
-    fitted, fit_own_rows = [], analysis.fit_own_rows
-    monkeypatch.setattr(analysis, "fit_own_rows", lambda *a: fitted.append(a[0].pooled.own_rows) or fit_own_rows(*a))
+    fitted, fit_own_rows = [], per_site.fit_own_rows
+    monkeypatch.setattr(per_site, "fit_own_rows", lambda *a: fitted.append(a[0].pooled.own_rows) or fit_own_rows(*a))
     fit = ask(sized(300, 350, 250), "y ~ age", abstaining="b")
     assert (list(fit.per_site), reasons(fit), sorted(fitted), fit.rows_used) == (
         ["a", "c"],
@@ -217,7 +218,7 @@ def test_replayed_site_does_not_fit_again(monkeypatch):
 
     with prepare(1) as first, prepare(2) as second, prepare(2) as again:
         circle = Circle([each.program(print) for each in (first, second)]).run()
-        monkeypatch.setattr(analysis, "fit_own_rows", lambda *_: pytest.fail("it has fitted again"))
+        monkeypatch.setattr(per_site, "fit_own_rows", lambda *_: pytest.fail("it has fitted again"))
         seat = circle.seat(2, again.program(print))
         for record in (record for number, record in records if number == 2):
             seat.replay(record)

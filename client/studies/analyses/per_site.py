@@ -1,4 +1,7 @@
-"""The steps of a fit by site: the pooled fit, then who abstains, and only then the others' own estimates."""
+"""The analysis that fits a model to all rows, and again at each site that may show its own estimates.
+
+Its steps are the pooled fit, then `abstaining`, and only then the release of each other site's `own_fit`.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,9 +16,6 @@ from orthofit.client.results.fit import as_json
 from orthofit.client.results.forest import draw_forest
 from orthofit.client.results.per_site import PerSiteFit, per_site_method, with_sites
 from orthofit.client.results.sheets import Sheet
-from orthofit.client.studies.analyses import regression_words
-from orthofit.client.studies.analyses.interface import Analysis, Concerns, Misfit, Seating, Section, Share
-from orthofit.client.studies.analyses.regression import Regression
 from orthofit.client.studies.guards.reach import Oversight, Reach
 from orthofit.client.studies.protocol.requests import Program, Refusal, finish, share_result
 from orthofit.client.studies.rows.program import StudyResult, fit_design, pool_design
@@ -24,8 +24,11 @@ from orthofit.client.studies.rows.site import Site
 from orthofit.common.errors import InputError, warn
 from orthofit.common.records import Record
 
+from . import regression_words
 from .abstaining import REASONS, OwnGuards, Reason, Standing, settle_abstentions
+from .interface import Analysis, Concerns, Misfit, Seating, Section, Share
 from .own_fit import OwnFit, fit_own_rows
+from .regression import Regression
 
 _OWN_ESTIMATES = (
     "The analyst and the other sites ALSO GET YOUR SITE'S OWN ESTIMATES, under its name, with their standard errors "

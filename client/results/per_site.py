@@ -114,7 +114,7 @@ def lines_of(fit: PerSiteFit, name: str) -> Iterator[Line]:
     if rows := sum(fit.per_site[site]["rows_used"] for site in meta["weights"]):
         keys = ("estimate", "std_error", "low", "high", "p_value")
         yield Line("fixed", _NAMES["fixed"], rows, *(meta["fixed"][key] for key in keys))
-        yield Line("random", _NAMES["random"], rows, *(meta[key] for key in keys))._replace(weight=100.0)
+        yield Line("random", _NAMES["random"], rows, *[*(meta[key] for key in keys), 100.0])
     pooled = (fit.coefficients, fit.std_errors, fit.conf_low, fit.conf_high, fit.p_values)
     yield Line("pooled", _NAMES["pooled"], fit.rows_used + fit.rows_separated, *(each[name] for each in pooled))
 

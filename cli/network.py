@@ -108,7 +108,7 @@ def delete(home: f.Home = None, yes: f.Yes = False, ca: f.Ca = None) -> None:
 
 
 def rehearse(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The analyst's home will be DIR/analyst.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Gets the homes: DIR/analyst, and one for each site.")],
     tables: Annotated[list[str], typer.Argument(metavar="TABLE...", help="One for each site.")],
     reading: groups.ReadingToRehearse,
     sites: Annotated[list[str] | None, f.flag("The sites' names. Default: those of the files.", "A,B,C")] = None,
@@ -117,7 +117,7 @@ def rehearse(
     """Run a master and all sites on this machine until stopped, to try questions out."""
     import threading
 
-    from orthofit.client.networks.local import ANALYST, Rehearsal
+    from orthofit.client.networks.local import Rehearsal
     from orthofit.client.studies.rehearsal import assign_dictionaries, owners_named_after
 
     names = [name.strip() for name in f.names(sites)] or owners_named_after(tables)
@@ -125,6 +125,6 @@ def rehearse(
         raise InputError(f"there are {len(set(names))} sites but {len(tables)} tables")
     dictionaries = assign_dictionaries(reading.dictionary or (), names)
     readings = {name: reading.options(dictionary=path) for name, path in dictionaries.items()}
-    with Rehearsal(dict(zip(names, tables, strict=True)), readings, master, folder / ANALYST) as rehearsal:
+    with Rehearsal(dict(zip(names, tables, strict=True)), readings, master, folder) as rehearsal:
         display.say(f"ready, until you stop this with Ctrl-C. Try: orthofit ask columns --home {rehearsal.home}")
         threading.Event().wait()

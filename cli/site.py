@@ -1,8 +1,7 @@
 """`orthofit site`: a member of a network that holds a table."""
 
 import json
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -17,8 +16,6 @@ from . import flags as f
 if TYPE_CHECKING:
     from orthofit.client.networks.steward import Desk
     from orthofit.client.stored.ledger import Taken
-
-_BRIEF_SECONDS = 3.0  # a steward's command does not wait for a master that is away
 
 
 def serve(
@@ -47,17 +44,11 @@ def serve(
         server.run()
 
 
-@contextmanager
-def _desk(home: Path | None, ca: str | None) -> Iterator["Desk"]:
-    from orthofit.client.networks.members import open_client, trusted_keyring
-    from orthofit.client.networks.steward import Desk
-    from orthofit.client.stored.home import Home, find_home
+def _desk(home: Path | None, ca: str | None) -> AbstractContextManager["Desk"]:
+    from orthofit.client.networks.steward import open_desk
+    from orthofit.client.stored.home import find_home
 
-    found = Home(find_home(home))
-    keyring = trusted_keyring(found, "site")
-    with found.ledger() as ledger, closing(open_client(found.identity, ca)) as client:
-        client.give_up_in(_BRIEF_SECONDS)
-        yield Desk(keyring, ledger, client)
+    return open_desk(find_home(home), ca)
 
 
 def pending(home: f.Home = None, ca: f.Ca = None, as_json: f.Json = False) -> None:

@@ -41,6 +41,7 @@ class Entry(Record):
     repeats: list[RowSet]
     epoch: str
     cuts: dict[str, list[float]]
+    step: float | None
     labels: dict[str, dict[str, str]]
 
 
@@ -64,6 +65,7 @@ class Book:
         self.finder, self.sketches, self.entries = finder, Sketches(finder), 0
         self.numbers: list[int] = []  # of each set's question
         self.cuts: dict[str, dict[float, int]] = {}  # likewise
+        self.steps: dict[int, float | None] = {}  # by question
         self.known: set[tuple[object, ...]] = set()
         self._repeats_in: list[str] = []
 
@@ -75,7 +77,12 @@ class Book:
         self._repeats_in += [""] * len(entry.sets) + [entry.epoch] * len(entry.repeats)
         for column, bounds in entry.cuts.items():
             self.cuts.setdefault(column, {}).update(dict.fromkeys(bounds, entry.number))
+        self.steps[entry.number] = entry.step
         self.entries += 1
+
+    def cuts_beside(self, column: str, step: float | None) -> list[float]:
+        """Those that are not of a grid with this step. On one grid, the same rows always get the same intervals."""
+        return [bound for bound, number in self.cuts.get(column, {}).items() if not step or self.steps[number] != step]
 
     def distinct(self, epoch: str) -> Integers:
         return np.array([at for at, each in enumerate(self._repeats_in) if each != epoch], np.int64)
@@ -92,15 +99,16 @@ class _Range:
     earlier: float
 
 
-def _new_ranges(earlier: dict[str, dict[float, int]], cuts: dict[str, list[float]]) -> Iterator[_Range]:
+def _new_ranges(book: Book, cuts: dict[str, list[float]], step: float | None) -> Iterator[_Range]:
     """What lies between two of the question's own cuts is a cell, which the analysis has checked itself."""
     for column, bounds in cuts.items():
-        new, every = set(bounds), sorted([*earlier.get(column, ()), *bounds])
+        new, every = set(bounds), sorted([*book.cuts_beside(column, step), *bounds])
         for low, high in (pair for pair in pairwise(every) if (pair[0] in new) != (pair[1] in new)):
             own, old = (low, high) if low in new else (high, low)
             yield _Range(column, low, high, own, old)
             if own in (every[0], every[-1]):
-                yield _Range(column, *((-math.inf, own) if own == low else (own, math.inf)), own, old)
+                low, high = (-math.inf, own) if own == low else (own, math.inf)
+                yield _Range(column, low, high, own, old)
 
 
 def _pieces(part: Part) -> Iterator[Part]:
@@ -119,9 +127,9 @@ class Comparison:
         self._new = list({each.key: each for each in reach.sets if each.key not in book.known}.values())
         cuts = {column: sorted(own - book.cuts.get(column, {}).keys()) for column, own in reach.cuts.items()}
         self._cuts = {column: bounds for column, bounds in cuts.items() if bounds}
-        self._ranges = list(_new_ranges(book.cuts, self._cuts))
+        self._ranges = list(_new_ranges(book, self._cuts, reach.step))
         everyone = RowSet(conditions=[], needs=[], alone=False)
-        self._ranges_within = reach.sets if reach.counts_between_cuts else [everyone]
+        self._ranges_within = reach.sets if reach.step else [everyone]
         self._range_cells = len(self._ranges) * len(self._ranges_within)
         has_new_filter = reach.where is not None and reach.sets[0].key not in book.known
         self._pieces = list(dict.fromkeys(_pieces(reach.where.part))) if reach.where and has_new_filter else []
@@ -138,6 +146,7 @@ class Comparison:
             repeats=[self._new[at] for at in sorted(repeats)],
             epoch=self._epoch,
             cuts=self._cuts,
+            step=self._reach.step,
             labels=self._reach.labels,
         )
         return findings, entry
@@ -231,7 +240,9 @@ class Comparison:
         kind: Literal["missing", "rest", "difference"] = (
             "missing" if not is_chosen else "rest" if side else "difference"
         )
-        return Finding(kind, self._new[own].describe(), self._sets[other].describe(), number)
+        mine, theirs = self._new[own], self._sets[other]
+        gaps_matter = not is_chosen or other >= len(self._earlier)
+        return Finding(kind, mine.describe(theirs, gaps_matter), theirs.describe(mine, gaps_matter), number)
 
     def _group_finding(self, group: int) -> Finding:
         if group >= self._range_cells:

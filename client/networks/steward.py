@@ -4,19 +4,24 @@
 master cannot be told at once, the running site tells it later.
 """
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from orthofit.client.remote.network import MemberClient
+from orthofit.client.stored.home import Home
 from orthofit.client.stored.ledger import Ledger, Taken, event
 from orthofit.common import limits
 from orthofit.common.errors import InputError, NotFoundError
 
 from .envelopes import Verdict, seal_answer
 from .keys import Keyring
+from .members import open_client, trusted_keyring
 
 ENDED_ELSEWHERE = "it was cancelled, or another site refused it"
 
+_BRIEF_SECONDS = 3.0  # a steward's command does not wait for a master that is away
 _PAST_DECIDING = {
     "running": "is being worked on, and is not held",
     "paused": "needs nothing from you: it waits for the other sites",
@@ -80,3 +85,12 @@ class Desk:
         return (
             new if self.ledger.change(taken, new, [event(number, "refused", "by the steward")]) else self.refuse(number)
         )
+
+
+@contextmanager
+def open_desk(folder: Path, ca: str | None) -> Iterator[Desk]:
+    home = Home(folder)
+    keyring = trusted_keyring(home, "site")
+    with home.ledger() as ledger, closing(open_client(home.identity, ca)) as client:
+        client.give_up_in(_BRIEF_SECONDS)
+        yield Desk(keyring, ledger, client)

@@ -36,7 +36,8 @@ def _distance(first: Array, second: Array) -> float:
     spread = sum(np.diag(each) - np.outer(each, each) for each in (first, second)) / 2
     if not (first * second).any():
         return math.inf
-    return math.sqrt(max(0, (first - second) @ np.linalg.pinv(spread, 1e-12, hermitian=True) @ (first - second)))
+    square = float((first - second) @ np.linalg.pinv(spread, 1e-12, hermitian=True) @ (first - second))
+    return math.sqrt(max(square, 0))
 
 
 def _of_counts(counts: Array) -> Comparison:

@@ -14,17 +14,32 @@ _COLOURS = (INK, ACCENT, "#2a8a57", "#7a4fa3", "#b07a10", "#3a3a3a", "#1896a8")
 _LINES = ("-", "--", "-.", ":")
 _MOST_TICKS = 9
 _MOST_BANDS = 4
+_LEAST_SHARE = 0.05  # still at risk, at the end of the time axis
+
+
+def _last_time(result: Curves) -> float:
+    """A trial can have a few people who were followed for very long.
+
+    They should not squeeze all others into a corner.
+    """
+    times = [
+        start + result.step
+        for name, each in result.curves.items()
+        for start, at_risk in zip([0, *each["time"]], each["at_risk"], strict=False)
+        if at_risk >= _LEAST_SHARE * result.totals[name]["rows"]
+    ]
+    return float(max([result.step, *times]))
 
 
 def _ticks(result: Curves) -> list[float]:
     """Multiples of the step, since only there is the number at risk known."""
-    steps = max((round(time / result.step) for each in result.curves.values() for time in each["time"]), default=1)
-    gap = next(each for each in (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 25, 30, 50, 100) if steps / each < _MOST_TICKS)
+    steps = round(_last_time(result) / result.step)
+    gap = next(each for each in (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 25, 30, 50, 100, 200) if steps / each < _MOST_TICKS)
     return [float(f"{each * result.step:.12g}") for each in range(0, steps + 1, gap)]
 
 
 def _still_at_risk(curve: dict[str, list[Any]], rows: int, time: float) -> str:
-    """Those who are followed beyond a time. It is not known inside a joined interval, or after the curve's end."""
+    """Those who are followed beyond a time. That is not known inside a joined interval, or at the curve's end."""
     if not time:
         return f"{rows:,}"
     return f"{curve['at_risk'][curve['time'].index(time) + 1]:,}" if time in curve["time"][:-1] else "–"
@@ -51,6 +66,7 @@ def draw_curves(result: Curves) -> Any:
         spaced = [f" {each}" for each in labels]
         axes.legend(lines, spaced, title=short_name(result.by), frameon=False, ncols=1 + len(names) // 8)
     axes.set(ylim=(0, 102), ylabel="Free of the event, %", xlabel=short_name(result.time, 60))
+    axes.set_xlim(-0.04 * _last_time(result), 1.04 * _last_time(result))
     axes.set_xticks(ticks, [f"{each:g}" for each in ticks])
     axes.tick_params(labelbottom=True)
     axes.set_title(result.test_in_words(), fontsize=9)

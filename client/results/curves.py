@@ -99,8 +99,8 @@ class Curves(Shown):
                 survival, low, high = (rounded(each and 100 * each, 1) for each in shares)
                 rows.append(Row(f"{time:.12g}", [f"{at_risk:,}", f"{events:,}", survival, Interval(low, high)], 1))
         notes = [
-            f"Times of {self.time} are rounded up to multiples of {self.step:g}, and an interval with very few events "
-            "or censorings is joined to the next. A curve's first row has its totals.",
+            f"Times of {self.time} are rounded up to multiples of {self.step:g}, and very few events or censorings "
+            "are counted in a later interval. A curve's first row has its totals.",
             f"Median time: {'; '.join(map(self._median_in_words, self.curves))}.",
             self.test_in_words(),
         ]

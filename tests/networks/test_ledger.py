@@ -18,6 +18,7 @@ from orthofit.client.networks.hiding import find_identifiers
 from orthofit.client.networks.row_sets import RowFinder, Sketches
 from orthofit.client.studies.analyses.listing import Listing
 from orthofit.client.studies.guards.reach import RowSet, render
+from support.differencing import STRATEGIES, Search
 from support.ledgers import Sites, model, trial_sites
 from support.studies import assert_matches, people, split
 from support.trial_paper import paper
@@ -278,5 +279,10 @@ def test_a_papers_fifty_analyses_of_the_trial_need_at_most_two_approvals(trial, 
         replies = dict(enumerate(map(sites.ask, paper()), 1))
     assert (len(replies), {number: each.refusal for number, each in replies.items() if each.refusal}) == (50, {})
     held = {number: each.reasons for number, each in replies.items() if each.state == "held"}
-    print(held)
-    assert len(held) <= 2
+    assert len(held) <= 2, held
+
+
+@pytest.mark.parametrize("strategy", list(STRATEGIES)[:4])
+def test_two_questions_or_a_tracker_would_give_a_person_away_and_are_never_both_answered(tmp_path_factory, strategy):
+    search = Search(lambda: tmp_path_factory.mktemp("network"))
+    assert {search.attack(row, strategy, 1) for row in range(0, 60, 10)} - {(False, False)} == {(True, False)}

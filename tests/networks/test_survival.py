@@ -34,15 +34,19 @@ def network(folder, frame=PEOPLE):
 
 
 def assert_is_curve_of(curve, frame):
-    """On the curve's own grid, which may have joined intervals."""
-    grid = np.append(curve["time"], np.inf)
-    times = grid[np.searchsorted(grid, frame.t)].clip(max=1e9)
+    """On the curve's own grid, where up to two censorings at a time are counted later than they were."""
+    grid, censored = np.append(curve["time"], 1e9), -np.diff(curve["at_risk"]) - curve["events"][:-1]
+    times, is_alive = grid[np.searchsorted(grid, frame.t)], frame.dead.to_numpy() == 0
+    late = np.sort(times[is_alive])
+    carried = np.append(np.repeat(grid[:-2], censored), np.maximum(late[censored.sum() :], grid[-2]))
+    assert all(0 <= (late <= time).sum() - (carried <= time).sum() <= 2 for time in grid[:-3])
+    times[is_alive] = carried
     peer = SurvfuncRight(times, frame.dead)
-    survival = np.append(1, peer.surv_prob)[np.searchsorted(peer.surv_times, curve["time"], "right")]
-    np.testing.assert_allclose(curve["survival"], survival, rtol=1e-12)
+    places = np.searchsorted(peer.surv_times, curve["time"], "right")
+    np.testing.assert_allclose(curve["survival"], np.append(1, peer.surv_prob)[places], rtol=1e-12)
     assert curve["at_risk"] == [int((times >= time).sum()) for time in curve["time"]]
-    censored = -np.diff(curve["at_risk"]) - curve["events"][:-1]
-    assert not {1, 2} & {*curve["events"], *censored.tolist(), int((times > curve["time"][-1]).sum())}
+    assert not {1, 2} & {*curve["events"], *censored.tolist()}
+    return peer
 
 
 def test_trials_curves_and_test_are_rs(shared_data, tmp_path):
@@ -63,8 +67,7 @@ def test_curves_and_test_are_those_of_statsmodels_and_no_message_has_a_time(tmp_
         reply = sites.ask(Survival.of("t", "dead", "arm", step=step))
     found = reply.result
     for arm, frame in PEOPLE.groupby("arm"):
-        assert_is_curve_of(found.curves[arm], frame)
-        assert abs(found.totals[arm]["median"] - SurvfuncRight(frame.t, frame.dead).quantile(0.5)) < max(found.step, 15)
+        assert found.totals[arm]["median"] == assert_is_curve_of(found.curves[arm], frame).quantile(0.5)
     statistic, p_value = survdiff(PEOPLE.t, PEOPLE.dead, PEOPLE.arm, strata=PEOPLE.site)
     assert found.log_rank == pytest.approx({"statistic": statistic, "df": 2, "p_value": p_value}, rel=1e-7)
     assert found.step == (step or 5)
@@ -129,10 +132,15 @@ def test_second_grid_is_held_where_it_sets_one_event_apart(tmp_path):
 
 @given(arrays(np.int64, (8, 2), elements=st.sampled_from([0, 0, 1, 2, 3, 9])))
 def test_joined_intervals_and_what_is_left_after_them_have_none_or_enough(counts):
-    ends = join_intervals(counts, 3)
-    pieces = np.array([each.sum(axis=0) for each in np.split(counts, [end + 1 for end in ends])])
-    assert not (ends and ((pieces > 0) & (pieces < 3)).any())
-    assert ends == list(range(7)) or not (counts >= 3).all()
+    points = join_intervals(counts, 3)
+    for side in (0, 1):
+        ends = [point[side] + 1 for point in points if point[side] >= 0]
+        assert not (ends and {1, 2} & {int(each.sum()) for each in np.split(counts[:, side], ends)})
+    assert [point.steps for point in points] == list(range(7)) or not (counts[:, 0] >= 3).all()
+
+
+def test_one_early_censoring_does_not_delay_many_events():
+    assert join_intervals(np.array([[50, 1], [20, 0], [5, 9], [4, 4]]), 3) == [(0, -1), (1, -1), (2, 2)]
 
 
 def test_command_prints_and_draws_the_curves_and_the_report_has_them(cluster, command, tmp_path):

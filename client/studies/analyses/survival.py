@@ -129,8 +129,8 @@ class Survival(Tallying[Curves]):
         for group in (each for each in groups if each.conditions is not None):
             for more in ([], [happened], [negated(happened)]):
                 reach.add_set([*(group.conditions or ()), *more], group.needs)
-        reach.add_bounds(name, (above(steps * step) for grid in grids for steps in grid))
-        reach.counts_between_cuts = True
+        reach.add_bounds(name, (above(point.steps * step) for grid in grids for point in grid))
+        reach.step = step
         if seating.oversight:
             yield from seating.oversight.admit(reach)
 
@@ -141,7 +141,7 @@ class Survival(Tallying[Curves]):
             notes.append(
                 "There is no log-rank test, since too few events can be compared between groups within a site."
             )
-        if any(MOST_STEPS in grid for grid in grids):
+        if any(point.steps == MOST_STEPS for grid in grids for point in grid):
             notes.append(f"A curve has at most {MOST_STEPS} steps. A larger --step shows later times.")
         return {
             "counted": {group.name: each.model_dump() for group, each in curves if group.shown},
@@ -173,8 +173,8 @@ class Survival(Tallying[Curves]):
     def method(self, result: Curves) -> str:
         return (
             "Survival was estimated by the Kaplan-Meier method from the pooled counts, with times rounded up to "
-            f"multiples of {result.step:g}. An interval with very few events or censorings was joined to the "
-            "next. The 95% intervals use Greenwood's variance on the log-log scale."
+            f"multiples of {result.step:g}. Where an interval had very few events or censorings, they were counted in "
+            "a later one. The 95% intervals use Greenwood's variance on the log-log scale."
         ) + " The log-rank test was stratified by site, and used the exact times." * bool(result.log_rank)
 
     def rows(self, result: Curves) -> int:

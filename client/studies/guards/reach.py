@@ -11,6 +11,7 @@ from typing import Protocol
 
 from orthofit.client.inputs.tables.formulas.expression import Expression, spell
 from orthofit.client.inputs.tables.formulas.parts import Part
+from orthofit.client.inputs.tables.names import listed
 from orthofit.client.studies.protocol.requests import Program
 from orthofit.common.records import Record
 
@@ -41,9 +42,12 @@ class RowSet(Record):
     def key(self) -> tuple[object, ...]:
         return tuple(self.conditions), tuple(self.needs), self.alone
 
-    def describe(self) -> str:
-        joined = (f"({each})" if " or " in each and len(self.conditions) > 1 else each for each in self.conditions)
-        return f"the rows where {' and '.join(joined)}" if self.conditions else "all rows"
+    def describe(self, beside: "RowSet", with_needs: bool) -> str:
+        """`with_needs`, it names the columns that it needs and that the set `beside` it does not."""
+        joined = [f"({each})" if " or " in each and len(self.conditions) > 1 else each for each in self.conditions]
+        words = f"the rows where {' and '.join(joined)}" if joined else "all rows"
+        more = [name for name in self.needs if name not in beside.needs]
+        return words + f", if they have {listed(more, 4)}" * bool(more and with_needs)
 
 
 @dataclass
@@ -53,7 +57,7 @@ class Reach:
     `cuts` has, for each column of numbers, the bounds b at which it parts the rows below b from the others. `labels`
     has the words that some sites have for a column's codes, by code.
 
-    An analysis that `counts_between_cuts` tells how many rows of each set lie between each two of its bounds.
+    An analysis whose bounds lie on a grid with this `step` tells how many rows of each set lie between each two.
     """
 
     where: Expression | None = None
@@ -61,7 +65,7 @@ class Reach:
     labels: dict[str, dict[str, str]] = field(default_factory=dict)
     sets: list[RowSet] = field(default_factory=list)
     cuts: dict[str, set[float]] = field(default_factory=dict)
-    counts_between_cuts: bool = False
+    step: float | None = None
 
     def __post_init__(self) -> None:
         self._filter = list(map(render, _conjuncts(self.where.part))) if self.where else []

@@ -145,7 +145,7 @@ class SiteColumns:
 
     def _whole(self, name: str) -> Floats:
         at, column = 1 + list(self._scan.columns).index(name), self._scan.columns[name]
-        return np.concatenate([piece[at] for piece in self._scan.spill]) * column.scale
+        return np.asarray(np.concatenate([piece[at] for piece in self._scan.spill]) * column.scale)
 
     # What is shown of each column. It tells of the rows before the filter, which could otherwise aim it at one person.
 
@@ -163,7 +163,8 @@ class SiteColumns:
         return list(map(number_name, distinct[counts >= enough].tolist())) * is_few, is_few
 
     def _greet(self) -> Greeting:
-        codings, few, computed = [], {}, {name for each in self._own.conditions() for name in each.columns}
+        codings, few = [], dict[str, list[str]]()
+        computed = {name for each in self._own.conditions() for name in each.columns}
         for name, column in self._scan.columns.items():
             (common, is_few), is_text = self._common(name), column.kind == "text"
             labels = {

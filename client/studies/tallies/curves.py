@@ -1,15 +1,17 @@
 """Kaplan-Meier curves on a grid, and the log-rank test. No time leaves a site, but those of the grid.
 
 The sites first count the events and the censorings of each interval as the guards count cells. An interval with a few
-of either, over all sites, is joined to the next, and a curve ends before only a few would be left. Only then are the
-joined intervals counted exactly. The log-rank test is stratified by site, so each site makes its sums from its own
+events, over all sites, is joined to the next. A few censorings are carried on alone, since to delay many events for
+their sake would bend the curve. A curve ends before only a few rows would be left. Only then are the joined intervals
+counted exactly. The log-rank test is stratified by site, so each site makes its sums from its own
 exact times.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +26,7 @@ from .groups import Group
 
 MOST_STEPS = 500  # of a grid
 
+_FEWEST_AT_RISK = 10  # beyond this, a curve is mostly noise
 _HORIZONS = np.array([float(f"{digit}e{power}") for power in range(-8, 16) for digit in (1, 2, 5)])
 
 
@@ -42,20 +45,34 @@ class LogRank(Record):
     df: int
 
 
-def join_intervals(counts: Integers, enough: int) -> list[int]:
-    """The intervals with which the joined ones end. `counts` has the events and the censorings of each interval, and
-    last those beyond the grid. Counts of `enough` or more may be too low.
+class Point(NamedTuple):
+    """A curve's point at so many `steps`.
+
+    It counts the censorings up to `censored`, which may be fewer steps, or -1.
     """
 
-    def are_safe(some: Integers) -> bool:
-        return bool(((some == 0) | (some >= enough)).all())
+    steps: int
+    censored: int
 
-    left, ends, start = np.cumsum(counts[::-1], axis=0)[::-1], [], 0
+
+def join_intervals(counts: Integers, enough: int) -> list[Point]:
+    """`counts` has the events and the censorings of each interval, and last those beyond the grid.
+
+    Counts of `enough` or more may be too low.
+    """
+    left = np.cumsum(counts[::-1], axis=0)[::-1]
+
+    def is_safe(side: int, after: int, end: int) -> bool:
+        return not any(0 < each < enough for each in (left[after + 1, side] - left[end + 1, side], left[end + 1, side]))
+
+    points, last = [], Point(-1, -1)
     for end in range(len(counts) - 1):
-        if left[start].any() and are_safe(left[start] - left[end + 1]) and are_safe(left[end + 1]):
-            ends.append(end)
-            start = end + 1
-    return ends
+        if not left[end + 1].any() and counts[end].sum() < enough:  # a point here would tell the longest time
+            break
+        has_events, censors = left[last.steps + 1, 0] > left[end + 1, 0], is_safe(1, last.censored, end)
+        if is_safe(0, last.steps, end) and (has_events or censors):
+            points.append(last := Point(end, end if censors else last.censored))
+    return points
 
 
 @dataclass
@@ -113,33 +130,34 @@ class FollowUp:
             [np.bincount(cells[each.rows], minlength=2 * MOST_STEPS + 4).reshape(-1, 2) for each in self.groups]
         )
 
-    def settle_grids(self, step: float) -> Program[list[list[int]]]:
-        """For each group, the numbers of steps at which its curve has a point."""
+    def settle_grids(self, step: float) -> Program[list[list[Point]]]:
+        """Each group's points. There is one at time 0 only for rows that end there."""
         words, enough = "this site's events and censorings in each interval, if they are few", max(self.min_cell, 1)
         shape = len(self.groups), MOST_STEPS + 2, 2
         clipped = yield from pool_clipped(
             words, lambda: self._by_interval(step).ravel(), int(np.prod(shape)), enough, self.seats
         )
         least = clipped.least().reshape(shape)
-        grids = [join_intervals(each, enough) * group.shown for each, group in zip(least, self.groups, strict=True)]
         return [
-            grid[1:] if grid[:1] == [0] and not each[0].any() else grid for grid, each in zip(grids, least, strict=True)
+            [point for point in join_intervals(each, enough) if group.shown and (point.steps or each[0].any())]
+            for each, group in zip(least, self.groups, strict=True)
         ]
 
-    def count(self, step: float, grids: list[list[int]]) -> Program[list[Counted]]:
-        def own() -> list[int]:
-            totals = np.cumsum(self._by_interval(step), axis=1)
-            return [
-                count for each, grid in zip(totals, grids, strict=True) for count in each[[*grid, -1]].ravel().tolist()
-            ]
+    def count(self, step: float, grids: list[list[Point]]) -> Program[list[Counted]]:
+        def own() -> Iterator[int]:
+            for each, grid in zip(self._by_interval(step), grids, strict=True):
+                totals = np.cumsum(np.vstack([[0, 0], each]), axis=0).tolist()
+                yield from (count for at in grid for count in (totals[at.steps + 1][0], totals[at.censored + 1][1]))
+                yield from totals[-1]
 
         words = "the counts of events and of censorings up to each time of the grid"
-        totals, curves = iter((yield from secure_sum(words, integers.COUNT_BYTES, own)).total), []
+        totals, curves = iter((yield from secure_sum(words, integers.COUNT_BYTES, lambda: list(own()))).total), []
         for grid in grids:
             events, censored = np.array([[0, 0], *([next(totals), next(totals)] for _ in range(len(grid) + 1))]).T
             rows = int(events[-1] + censored[-1])
-            at_risk, in_interval = (rows - events - censored)[:-2].tolist(), np.diff(events)[:-1].tolist()
-            times = [float(f"{steps * step:.12g}") for steps in grid]
+            at_risk = [each for each in (rows - events - censored)[:-2].tolist() if each >= min(_FEWEST_AT_RISK, rows)]
+            times = [float(f"{at.steps * step:.12g}") for at in grid[: len(at_risk)]]
+            in_interval = np.diff(events)[: len(at_risk)].tolist()
             curves.append(
                 Counted(rows=rows, all_events=int(events[-1]), time=times, at_risk=at_risk, events=in_interval)
             )

@@ -104,6 +104,12 @@ def join_rare_levels(levels: list[str], counts: Integers, enough: int) -> list[d
     ]
 
 
+def _withheld(name: str, overall: bool) -> str:
+    return (
+        f"{name} is {'described only overall' if overall else 'not described'}, since a few values would stand apart."
+    )
+
+
 class FirstTable:
     """The steps at one site, once the `groups` are settled. `own_guards` is False if its own are turned off."""
 
@@ -146,11 +152,10 @@ class FirstTable:
         shape = len(self._columns), len(self._groups), _CELLS
         words = "this site's number of values of each column in each group, if it is small"
         clipped = yield from pool_clipped(words, self._own_cells, int(np.prod(shape)), self._enough, self._seats)
-        for column, is_thin in zip(self._columns, clipped.thin().reshape(shape).any(axis=2), strict=True):
+        for column, is_thin in zip(self._columns, np.asarray(clipped.thin().reshape(shape).any(axis=2)), strict=True):
             column.told = [not is_thin[0], *[not is_thin.any()] * (len(is_thin) - 1)]
             if is_thin.any():
-                extent = "is not described" if is_thin[0] else "is described only overall"
-                self.notes.append(f"{column.name} {extent}, since too few of its values would stand apart.")
+                self.notes.append(_withheld(column.name, overall=not is_thin[0]))
 
     def _own_sums(self) -> Iterator[Fraction]:
         yield from (Fraction(int(np.count_nonzero(group.rows))) for group in self._groups)
@@ -163,7 +168,7 @@ class FirstTable:
         summaries, counts = [], []
         for height, is_told in zip(rows, column.told, strict=True):
             summaries.append(summary := dict[str, Any](n=(n := int(next(sums))), missing=height - n))
-            summary |= {"mean": None, "sd": None, "quartiles": None} if column.levels is None else {"counts": {}}
+            summary.update(dict.fromkeys(["mean", "sd", "quartiles"]) if column.levels is None else {"counts": {}})
             if is_told and column.levels is not None:
                 counts.append([int(next(sums)) for _ in range(len(column.levels) + 1)])
             elif is_told:
@@ -172,14 +177,22 @@ class FirstTable:
                 summary["sd"] = square_root(max(squares - total**2 / n, Fraction(0)) / (n - 1)) if n > 1 else None
                 summary["whole"] = not broken
         if counts and column.levels is not None:
-            joined = join_rare_levels(column.levels, np.array(counts), max(self._site.min_cell, 1))
-            for summary, each in zip(summaries, joined, strict=False):
+            for summary, each in zip(summaries, self._join(column.name, column.levels, np.array(counts)), strict=False):
                 summary["counts"] = each
-            if OTHER in joined[0] and OTHER not in column.levels:
-                self.notes.append(
-                    f'In {column.name}, "{OTHER}" has the rare levels and any that is needed to hide them.'
-                )
         return summaries
+
+    def _join(self, name: str, levels: list[str], counts: Integers) -> list[dict[str, int]]:
+        """The counts of as many groups as can be told. If joining would leave no level, that is the whole, or none."""
+        for told in (counts, counts[:1]):
+            joined = join_rare_levels(levels, told, max(self._site.min_cell, 1))
+            if list(joined[0]) != [OTHER] or levels == [OTHER]:
+                if len(told) < len(counts):
+                    self.notes.append(_withheld(name, overall=True))
+                if OTHER in joined[0] and OTHER not in levels:
+                    self.notes.append(f'In {name}, "{OTHER}" has the rare levels and any that is needed to hide them.')
+                return joined
+        self.notes.append(_withheld(name, overall=False))
+        return []
 
     def _add_quartiles(self, table: dict[str, list[Summary]]) -> Program[None]:
         samples, summaries = [], []

@@ -63,7 +63,7 @@ lowest:
 	OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/pytest -n 2 --dist worksteal $(TESTS)
 
 # One at a time, with nothing else running. BENCH="kernels latency" picks some.
-BENCH ?= end_to_end refits from_cold kernels latency stragglers master_load object_store sizing owner_cost cryptographic_peer large_table studies column_studies networks guards
+BENCH ?= end_to_end refits from_cold kernels latency stragglers master_load object_store sizing owner_cost cryptographic_peer large_table studies column_studies networks ledger survival guards differencing
 bench: setup
 	$(BIN)/pip install --quiet -r requirements-bench.txt
 	@status=0; for name in $(BENCH); do echo "== $$name"; $(BIN)/python benchmarks/$$name.py || status=1; done; exit $$status

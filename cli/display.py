@@ -163,13 +163,10 @@ class Report(Printing):
             raise InputError("--output and --plot name the same file")
 
     def finish(self, fit: "Fit", residuals: "Residuals | None" = None) -> None:
-        from orthofit.client.results.fit import as_json, title_of
-        from orthofit.client.results.fit_sheet import fit_sheet
+        from orthofit.client.results.fit import as_json
         from orthofit.client.results.plots import draw
 
-        views = Views(
-            fit.summary, lambda: as_json(fit), lambda: fit_sheet(fit, title_of(fit)), lambda: draw(fit, residuals)
-        )
+        views = Views(fit.summary, lambda: as_json(fit), fit.sheet, lambda: draw(fit, residuals))
         self.show(views, fit)
 
     def show(self, views: Views, fit: "Fit | None") -> None:

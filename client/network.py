@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, Unpack
+from typing import Any, Self, Unpack
 
 from orthofit.common.errors import InputError, warn
 
@@ -14,19 +14,20 @@ from .networks.asking import Analyst
 from .networks.local import Rehearsal
 from .networks.report import write_report
 from .remote.cluster import Master
+from .results.curves import Curves
+from .results.description import Description
 from .results.fit import Fit
 from .results.plots import check_plot, save_figure
 from .runtime.arguments import as_flag
+from .runtime.progress import Progress
 from .stored.home import find_home
+from .studies.analyses.describe import Describe
 from .studies.analyses.interface import Analysis
 from .studies.analyses.listing import Columns, Listing
 from .studies.analyses.per_site import PerSite
 from .studies.analyses.regression import Regression
+from .studies.analyses.survival import Survival
 from .studies.creating import study_model
-
-if TYPE_CHECKING:
-    from .results.curves import Curves
-    from .results.description import Description
 
 
 class _HoldNotice:
@@ -84,7 +85,7 @@ class Network:
         where: str | None = None,
         label: str | None = None,
         timeout: float | None = None,
-    ) -> "Description":
+    ) -> Description:
         """A paper's first table: counts, means, deviations and quartiles of the rows of all sites.
 
         Args:
@@ -93,8 +94,6 @@ class Network:
             categorical: Columns of numbers whose values are to be counted, as categories are.
             where: Use only the rows that meet this, such as "age >= 18".
         """
-        from .studies.analyses.describe import Describe
-
         names = (*as_names(columns), *more)
         analysis = Describe.of(columns=names, by=by, where=where, categorical=as_names(categorical))
         description: Description = self._ask(analysis, label, timeout)
@@ -112,7 +111,7 @@ class Network:
         plot: str | PathLike[str] | None = None,
         label: str | None = None,
         timeout: float | None = None,
-    ) -> "Curves":
+    ) -> Curves:
         """Kaplan-Meier curves of the rows of all sites, and the log-rank test between groups.
 
         Args:
@@ -123,8 +122,6 @@ class Network:
             where: Use only the rows that meet this, such as "age >= 18".
             plot: Draw the curves into this .png, .svg or .pdf file.
         """
-        from .studies.analyses.survival import Survival
-
         analysis = Survival.of(time=time, event=event, by=by, where=where, step=step, event_level=event_level)
         curves: Curves = self._ask(analysis, label, timeout, plot)
         return curves
@@ -174,10 +171,13 @@ class Network:
         """What the call that asked question `number` would have returned. Once it has come, the home keeps it."""
         if plot is not None:
             check_plot(plot)
-        analysis, found = self._analyst.result(number, timeout, _HoldNotice())
+        analysis, found = self._analyst.result(number, timeout, self._while_waiting(number))
         if plot is not None:
             save_figure(lambda: analysis.draw(found), plot)
         return found
+
+    def _while_waiting(self, number: int) -> Progress:
+        return _HoldNotice()
 
     def report(self, path: str | PathLike[str]) -> None:
         """Write all your results into one HTML file, each with its table, its plot and a paragraph on its method.
@@ -197,6 +197,27 @@ class Network:
         self.close()
 
 
+class _Unattended(Network):
+    """No steward would ever decide on a held question, so this does."""
+
+    def __init__(self, rehearsal: Rehearsal, approve: bool) -> None:
+        super().__init__(rehearsal.home)
+        self._rehearsal, self._approve = rehearsal, approve
+
+    def _while_waiting(self, number: int) -> Progress:
+        def decide(phase: str, fraction: float | None = None, note: str = "") -> None:
+            if "steward" not in phase or not (reasons := " ".join(self._rehearsal.reasons(number))):
+                return
+            told = f"in a real network, question {number} would wait for the stewards, who would read: {reasons}"
+            if not self._approve:
+                self._analyst.cancel(number)
+                raise InputError(f"{told} To go on as if they approved, give LocalNetwork approve=True.")
+            warn(told)
+            self._rehearsal.approve(number)
+
+        return decide
+
+
 class LocalNetwork:
     """A master and all sites on this machine, to try questions out. As a context manager it gives the `Network`.
 
@@ -204,6 +225,7 @@ class LocalNetwork:
         tables: Each site's table by its name, as a path or a frame.
         dictionaries: The dictionary of each site that has one, by its name.
         master: A master's URL or a `LocalCluster`. Default: one of its own.
+        approve: Answer a held question with a warning, as if the stewards had approved it. Otherwise it is an error.
         **reading: How to read all the tables, as in `fit`.
     """
 
@@ -213,11 +235,13 @@ class LocalNetwork:
         *,
         dictionaries: Mapping[str, Any] | None = None,
         master: Master = None,
+        approve: bool = False,
         **reading: Unpack[ReadKeywords],
     ) -> None:
         if not isinstance(tables, Mapping):
             raise InputError(f"tables must map each site's name to its table, and not be a {type(tables).__name__}")
         self._tables, self._master = {str(name): table for name, table in tables.items()}, master
+        self._approve = as_flag("approve", approve)
         own = {str(name): {"dictionary": each} for name, each in (dictionaries or {}).items()}
         for name in own.keys() - self._tables.keys():
             raise InputError(f'there is a dictionary for "{name}", but no such site')
@@ -226,7 +250,7 @@ class LocalNetwork:
     def __enter__(self) -> Network:
         with ExitStack() as stack:
             rehearsal = stack.enter_context(Rehearsal(self._tables, self._readings, self._master))
-            network = stack.enter_context(Network(rehearsal.home))
+            network = stack.enter_context(_Unattended(rehearsal, self._approve))
             self._running = stack.pop_all()
         return network
 

@@ -35,6 +35,7 @@ from .members import POLL_SECONDS, open_client, trusted_keyring
 
 _QUIET_SECONDS = 1.0  # a shorter wait is not worth a word
 _WORD_SECONDS = 5.0
+_WHERE_HELD = ", where it is held"
 
 
 @dataclass(frozen=True)
@@ -186,7 +187,7 @@ class Analyst(AbstractContextManager["Analyst"]):
             name for site, name in enumerate(self._keyring.identity.sites, 1) if site in status.waiting_for
         )
         if status.state == "held":
-            return f"the steward{'s' * (len(status.waiting_for) > 1)} of {sites}, where it is held"
+            return f"the steward{'s' * (len(status.waiting_for) > 1)} of {sites}{_WHERE_HELD}"
         return sites or "the sites"
 
     def cancel(self, number: int) -> None:
@@ -240,7 +241,7 @@ class Analyst(AbstractContextManager["Analyst"]):
                 is_open = state in ("waiting", "held")
                 detail = (
                     f"waiting for {self._awaited(status)}" if is_open else f"`ask result {asked.number}` fetches it"
-                )
+                ).removesuffix(_WHERE_HELD)
             elif kept is not None and state == "waiting":
                 state, detail = "lost", "the master no longer has it"
             words = describe_question(asked.content, with_label=False)

@@ -19,16 +19,19 @@ from orthofit.common.errors import InputError, warn
 from . import distributions, summary
 from .covariance import Covariance
 from .figures import ByName, Figures
+from .fit_sheet import fit_method, fit_sheet
+from .formats import Shown
 from .inference import ChiSquared, Estimate, Inference
 from .linear import FirstFit
 from .model import MOST_WRITTEN_COLUMNS, make_model
 from .penalties import Path, criterion_name, trace_path
+from .sheets import Sheet
 
 NO_FACTOR = "it has no factor of the table, for the reason that its warning gave"
 
 
 @dataclass(frozen=True, repr=False)
-class Fit(Figures):
+class Fit(Figures, Shown):
     """A regression's results. None stands for a column that cannot be estimated, or a statistic that is not valid.
 
     Attributes:
@@ -130,8 +133,9 @@ class Fit(Figures):
         """The coefficient table as a pandas frame. It has odds or rate ratios too, if the family does."""
         return summary.as_frame(self)
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def sheet(self) -> Sheet:
+        """The coefficients or their ratios, rounded as a journal prints them."""
+        return fit_sheet(self, self._title)
 
     def _repr_html_(self) -> str:
         return summary.as_html(self, self._title)
@@ -144,6 +148,10 @@ def was_stopped(fit: Fit) -> bool:
 
 def title_of(fit: Fit) -> str:
     return fit._title
+
+
+def method_of(fit: Fit) -> str:
+    return fit_method(fit, fit._description.weights if fit._description else None)
 
 
 def as_json(fit: Fit) -> dict[str, Any]:

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from orthofit.client.inputs.tables.subsets import INTERCEPT
 
 from .figures import ByName, Figures
+from .model import recipe_of
 from .sheets import Cell, Row, Sheet, counted, in_prose, p_phrase, rounded, rounded_estimate, rounded_p
 from .summary import RATIOS
-from .term_labels import TermLabel, label_terms, recipe_of
+from .term_labels import TermLabel, label_terms
 
 _MODELS = {
     "gaussian": "linear regression",
@@ -156,13 +157,12 @@ def fit_sheet(fit: Figures, title: str) -> Sheet:
     return Sheet(journal_title(title), head, rows, list(filter(None, _notes(fit, terms))))
 
 
-def fit_method(fit: Figures, title: str) -> str:
-    """For a fit that sites have made together. It follows from the fit alone, whatever its `title`."""
+def fit_method(fit: Figures, weights: str | None) -> str:
+    """For a fit that sites have made together."""
     family, terms = fit.model.family, [each.text for each in label_terms(fit.model) if INTERCEPT not in each.levels]
     if len(terms) > 12:
         terms[10:] = [f"{len(terms) - 10:,} more terms"]
     offsets = [each.expression.text for each in recipe_of(fit.model).offsets]
-    weights = getattr(getattr(fit, "_description", None), "weights", None)
     details = {
         "with no intercept": family != "cox" and INTERCEPT not in fit.coefficients,
         f"with the offset {' + '.join(offsets)}": offsets,

@@ -186,3 +186,7 @@ def predictions(model: Model, table: Any, reading: Any, interval: str | None = N
         warn(
             f"{separated:,} of the rows get no prediction, as they depend on a coefficient that could not be estimated."
         )
+
+
+def recipe_of(model: Model) -> Recipe:
+    return model._recipe

@@ -7,11 +7,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from orthofit.client.inputs.tables.subsets import INTERCEPT
-from orthofit.common.errors import OrthofitError
 
-from .fit import Fit, title_of
-from .fit_sheet import describe_rows, fit_method, journal_title, measure_of, shown_terms
-from .formats import Shown, write_sheet
+from .fit import Fit, method_of, title_of
+from .fit_sheet import describe_rows, journal_title, measure_of, shown_terms
+from .formats import write_sheet
+from .frames import make_frame
 from .meta import meta_analyse, normal_interval
 from .sheets import Cell, Row, Sheet, decimals_for, in_prose, rounded, rounded_estimate, rounded_p
 from .summary import RATIOS
@@ -37,7 +37,7 @@ class Line(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class PerSiteFit(Fit, Shown):
+class PerSiteFit(Fit):
     """All that a `Fit` has is of the model of all sites' rows together, those of the sites that abstain included.
 
     Attributes:
@@ -68,18 +68,14 @@ class PerSiteFit(Fit, Shown):
 
     def to_frame(self) -> Any:
         """A pandas frame with a row for each `term` and `site`. The pooled rows have their names in parentheses."""
-        try:
-            import pandas as pd
-        except ImportError as error:
-            raise OrthofitError("to_frame() needs pandas: pip install pandas") from error
         lines = {
             (name, each.name if each.kind == "site" else f"({each.name.lower()})"): each[2:]
             for name in self.coefficients
             for each in lines_of(self, name)
         }
         columns = ["rows_used", "coefficient", "std_error", "conf_low", "conf_high", "p_value", "weight"]
-        index = pd.MultiIndex.from_tuples(list(lines), names=["term", "site"])
-        frame = pd.DataFrame(list(lines.values()), index, columns, dtype=float).astype({"rows_used": "Int64"})
+        frame = make_frame([(*key, *line) for key, line in lines.items()], columns=["term", "site", *columns])
+        frame = frame.set_index(["term", "site"]).astype(float).astype({"rows_used": "Int64"})
         if ratio := RATIOS.get(self.model.family, "").replace(" ", "_"):
             with np.errstate(over="ignore"):
                 frame[[ratio, f"{ratio}_low", f"{ratio}_high"]] = np.exp(frame[["coefficient", *columns[3:5]]])
@@ -169,4 +165,4 @@ def per_site_method(fit: PerSiteFit) -> str:
         "sites (τ²) estimated by restricted maximum likelihood and with normal 95% intervals. Heterogeneity is given "
         "as I² and Cochran's Q."
     )
-    return f"{fit_method(fit, title_of(fit))} {own if fit.per_site else 'No site released estimates of its own.'}"
+    return f"{method_of(fit)} {own if fit.per_site else 'No site released estimates of its own.'}"

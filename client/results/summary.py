@@ -6,10 +6,10 @@ from typing import Any
 
 from orthofit.client.inputs.reading import ModelDescription
 from orthofit.client.inputs.tables.formulas.survival import COX
-from orthofit.common.errors import OrthofitError
 from orthofit.common.text import printable
 
 from .figures import ByName, Figures
+from .frames import make_frame
 
 RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
 
@@ -168,14 +168,10 @@ def as_html(fit: Figures, heading: str) -> str:
 
 
 def as_frame(fit: Figures) -> Any:
-    try:
-        import pandas as pd
-    except ImportError as error:
-        raise OrthofitError("to_frame() needs pandas: pip install pandas") from error
     columns = {"coefficient": fit.coefficients, "std_error": fit.std_errors, "t_value": fit.t_values}
     columns |= {"p_value": fit.p_values, "conf_low": fit.conf_low, "conf_high": fit.conf_high}
     if ratio := RATIOS.get(fit.model.family, "").replace(" ", "_"):
         columns |= {ratio: _exp(fit.coefficients), f"{ratio}_low": _exp(fit.conf_low)}
         columns |= {f"{ratio}_high": _exp(fit.conf_high)}
     values = {head: list(column.values()) for head, column in columns.items()}
-    return pd.DataFrame(values, index=list(fit.coefficients), dtype=float)
+    return make_frame(values, index=list(fit.coefficients), dtype=float)

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 from itertools import product
 
-from orthofit.client.inputs.tables import Recipe
 from orthofit.client.inputs.tables.cells.levels import BOOLEAN
 from orthofit.client.inputs.tables.formulas.terms import Factor, Term, term_name
 from orthofit.client.inputs.tables.subsets import INTERCEPT
 
-from .model import Model
+from .model import Model, recipe_of
 
 
 @dataclass(frozen=True)
@@ -23,10 +22,6 @@ class TermLabel:
     text: str
     levels: dict[str, str]
     reference: str | None = None
-
-
-def recipe_of(model: Model) -> Recipe:
-    return model._recipe
 
 
 def _text(factor: Factor) -> str:

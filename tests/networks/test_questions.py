@@ -282,3 +282,13 @@ def test_kept_table_gives_what_its_file_gives(tmp_path, term):
         for source in (KeptTable(tmp_path / "t.csv", options).view(), tmp_path / "t.csv")
     )
     assert (kept.names, kept.A.tolist(), kept.b.tolist()) == (read.names, read.A.tolist(), read.b.tolist())
+
+
+def test_local_network_says_why_a_question_would_be_held_and_can_approve_it(cluster):
+    with LocalNetwork(SITES, master=cluster) as network:
+        with pytest.raises(InputError, match=r"would wait for the stewards.*It uses.*approve=True"):
+            network.fit(formula="y ~ age", weights="w")
+        assert network.fit(formula="y ~ age").number == 2
+    with LocalNetwork(SITES, master=cluster, approve=True) as network, pytest.warns(match="would wait"):
+        fit = network.fit(formula="y ~ age", weights="w", timeout=PATIENCE)
+    assert_matches(fit.coefficients, fit.std_errors, smf.wls("y ~ age", PEOPLE, weights=PEOPLE.w).fit(), 1e-9)

@@ -12,8 +12,8 @@ import pytest
 from markdown_it import MarkdownIt
 
 from orthofit.client import InputError
-from orthofit.client.results.fit import title_of
-from orthofit.client.results.fit_sheet import fit_method, fit_sheet
+from orthofit.client.results.fit import method_of, title_of
+from orthofit.client.results.fit_sheet import fit_sheet
 from orthofit.client.results.formats import write_sheet
 from orthofit.client.results.sheets import Interval, Row, Sheet, rounded_estimate
 from support.peers import peer_fit
@@ -152,7 +152,7 @@ def test_cox_table_has_hazard_ratios_and_the_tests():
     assert sheet.head == ["Term", "Hazard ratio", "95% CI", "P", "P for PH"]
     assert float(cells(sheet)["ward"][-1]) == pytest.approx(test["p_value"], abs=0.005)
     assert f"Likelihood-ratio test: χ² = {fit.tests['likelihood_ratio']['statistic']:.1f} on 3 df" in sheet.notes[-1]
-    assert "on age and ward, stratified by site and smoker, with Efron's" in fit_method(fit, title_of(fit))
+    assert "on age and ward, stratified by site and smoker, with Efron's" in method_of(fit)
 
 
 def test_commands_print_each_format_and_refuse_others_before_the_work(command, tmp_path):

@@ -18,11 +18,11 @@ from orthofit.client.inputs.tables.rows import ScannedRows
 from orthofit.client.inputs.tables.table import Table
 from orthofit.client.inputs.tables.translated import open_translated
 from orthofit.client.results import formats
+from orthofit.client.results.frames import make_frame
 from orthofit.client.results.sheets import Row, Sheet
 from orthofit.client.studies.guards.reach import Reach
 from orthofit.client.studies.protocol.requests import Nothing, Program, finish, share
 from orthofit.common import wire
-from orthofit.common.errors import OrthofitError
 from orthofit.common.records import Record
 from orthofit.common.text import printable
 
@@ -52,11 +52,7 @@ class Columns(formats.Shown, dict[str, dict[str, Any]]):
 
     def to_frame(self) -> Any:
         """A pandas frame with a row for each column."""
-        try:
-            import pandas as pd
-        except ImportError as error:
-            raise OrthofitError("to_frame() needs pandas: pip install pandas") from error
-        return pd.DataFrame(list(self.values()), pd.Index(list(self), name="column"), ["kind", "levels", "absent_at"])
+        return make_frame(list(self.values()), list(self), ["kind", "levels", "absent_at"]).rename_axis("column")
 
 
 class ShownColumn(Record):

@@ -13,7 +13,6 @@ import numpy as np
 
 from orthofit.client.inputs.tables import ModelSpec
 from orthofit.client.studies.protocol.requests import Decide, Program, Share, Sum, Summed
-from orthofit.client.studies.rows.guards import Sentry
 from orthofit.client.studies.rows.moments import OwnRows
 from orthofit.client.studies.rows.program import StudyResult, fit_design
 from orthofit.common.blocks import Array
@@ -31,14 +30,6 @@ class OwnFit(Record):
     coefficients: list[float | None]
     std_errors: list[float | None]
     rows_used: int
-
-
-class _NoSentry(Sentry):
-    """The sums of one seat go to nobody, so there is nothing to check before them."""
-
-    def __init__(self, sentry: Sentry) -> None:
-        vars(self).update(vars(sentry))
-        self._min_cell = 0
 
 
 def run_alone(program: Program[T]) -> T:
@@ -61,7 +52,9 @@ def run_alone(program: Program[T]) -> T:
 def fit_own_rows(pooled: StudyResult, spec: ModelSpec) -> OwnFit | None:
     """None if the fit fails, or estimates nothing."""
     rows = pooled.pooled.own_rows
-    alone = replace(pooled.pooled, rows=rows, seats=1, min_cell=0, sentry=_NoSentry(pooled.pooled.sentry), cells=None)
+    alone = replace(
+        pooled.pooled, rows=rows, seats=1, min_cell=0, sentry=pooled.pooled.sentry.switched_off(), cells=None
+    )
     try:
         own = run_alone(fit_design(alone, spec, lambda warning: None))
     except (InputError, np.linalg.LinAlgError):

@@ -18,8 +18,7 @@ from orthofit.client.inputs.tables.rows import describe_gaps
 from orthofit.client.inputs.tables.table import Table
 from orthofit.client.inputs.tables.target import Event
 from orthofit.client.results import plots
-from orthofit.client.results.fit import Fit, as_json, make_fit, title_of
-from orthofit.client.results.fit_sheet import fit_method, fit_sheet
+from orthofit.client.results.fit import Fit, as_json, make_fit, method_of
 from orthofit.client.results.sheets import Sheet
 from orthofit.client.stored.invitation import VERSION, StudyModel
 from orthofit.client.studies.guards.classify import classify
@@ -162,13 +161,13 @@ class Regression(Analysis[StudyResult, Fit]):
         return as_json(result)
 
     def as_sheet(self, result: Fit) -> Sheet:
-        return fit_sheet(result, title_of(result))
+        return result.sheet()
 
     def draw(self, result: Fit) -> Any:
         return plots.draw(result, None)
 
     def method(self, result: Fit) -> str:
-        return fit_method(result, title_of(result))
+        return method_of(result)
 
     def rows(self, result: Fit) -> int:
         return result.rows_used

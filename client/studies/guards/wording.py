@@ -23,9 +23,10 @@ def _rows(outliers: Outliers, label: str) -> str:
 
 
 def too_few_rows(coefficients: int) -> Refusal:
+    each = "the coefficient" if coefficients == 1 else f"each of the {coefficients} coefficients"
     return Refusal(
-        f"with one owner left out, the others have fewer than {ROWS_PER_COEFFICIENT} rows for each of the "
-        f"{coefficients} coefficients, so the sums would tell that owner too much about them. "
+        f"with one owner left out, the others have fewer than {ROWS_PER_COEFFICIENT} rows for {each}, so the sums "
+        "would tell that owner too much about them. "
         "Fit fewer columns or add owners, in a new study."
     )
 
@@ -93,8 +94,8 @@ def thin_matched_cell(cell: Cell, min_cell: int) -> Refusal:
 
 def few_clusters(column: str, min_cell: int) -> Refusal:
     return Refusal(
-        f"with one owner left out, {quoted(column)} makes fewer than {min_cell} clusters, so the sums would show that "
-        "owner those clusters' own. Choose smaller clusters, or a lower --min-cell, in a new study."
+        f"with one owner left out, {quoted(column)} makes fewer than {min_cell} clusters, so that owner could work "
+        "out the sums of single clusters. Choose smaller clusters, or a lower --min-cell, in a new study."
     )
 
 
@@ -128,8 +129,8 @@ def offset_outlier(outliers: Outliers, label: str) -> Refusal:
 
 def uncovered_curve(term: str) -> Refusal:
     return Refusal(
-        f"some owner has too few rows to hide one in {quoted(term)}, and fewer than two others have enough to hide it "
-        "for that owner. Use fewer powers, knots or other functions of that column, or add owners, in a new study."
+        f"some owner has so few rows that {quoted(term)} could single one out, and it would take two larger owners to "
+        "prevent that. Use fewer powers, knots or other functions of that column, or add owners, in a new study."
     )
 
 

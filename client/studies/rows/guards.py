@@ -4,6 +4,7 @@ A site has checked its own rows before its hello, in `own_check`. Here the seats
 checks its own rows again wherever a sum depends on something pooled: a centre, or the weights that a fit gives them.
 """
 
+import copy
 from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from functools import cache
@@ -132,6 +133,12 @@ class Sentry:
         self._model, self._min_cell, self._warn = model, min_cell, warn
         self._review = Review(model.rows, model.roles, model.factors, model.label)
         self._rare = self._review.rare_levels(model.kind, min_cell)
+
+    def switched_off(self) -> "Sentry":
+        """For sums that go to nobody."""
+        other = copy.copy(self)
+        other._min_cell = 0
+        return other
 
     def _refuse(self, outliers: Outliers | None) -> None:
         if outliers:

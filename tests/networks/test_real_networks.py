@@ -96,9 +96,9 @@ def test_six_sites_of_the_trial_join_once_and_answer_a_papers_models(shared_data
         with Network(tmp_path / "ana-home") as network:
             for formula, family, where in TRIAL_MODELS:
                 fit = network.fit(formula=formula, family=family, where=where, timeout=PATIENCE)
-                assert_matches(
-                    fit.coefficients, fit.std_errors, peer_fit(trial.query(where or "AGE > 0"), formula, family), 1e-7
-                )
+                # statsmodels would keep a level that only incomplete rows have.
+                rows = trial.query(where or "AGE > 0").dropna(subset=trial.columns.intersection(formula.split()))
+                assert_matches(fit.coefficients, fit.std_errors, peer_fit(rows, formula, family), 1e-7)
         assert fit.number == 22
         assert [
             member("ana", *flags, "--where", f"AGE < {age}", "--timeout", wait).returncode

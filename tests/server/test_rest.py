@@ -72,6 +72,8 @@ def test_every_route_refuses_no_token_a_wrong_one_and_the_other_roles(working_si
     with httpx.Client(base_url=working_site.url, trust_env=False) as anonymous:
         for path, operations in paths.items():
             for method, operation in operations.items():
+                if path.startswith("/v1/networks/"):  # these need a network's members, as in test_access.py
+                    continue
                 if path.startswith("/v1/"):
                     roles = [role for (role,) in operation["security"]]
                     role = roles[0]
@@ -89,7 +91,7 @@ def test_every_route_refuses_no_token_a_wrong_one_and_the_other_roles(working_si
                     tried += 1
                 else:
                     assert anonymous.request(method, path).status_code == 200
-    assert tried == 40
+    assert tried == 42
     working_site.http.delete(study.path).raise_for_status()
 
 

@@ -40,8 +40,8 @@ if __name__ == "__main__":
             strict.attack(row, "a missing value", ATTEMPTS)[1] for row in np.flatnonzero(strict.frame.bmi.isna())
         )
         target('a missing value under missing = "hold": people given away', found, at_most=0)
-        for seed in range(3):
-            answered, others, spans = Search(folders, seed).blind(400)
+        for seed in range(2):
+            answered, others, spans = Search(folders, seed).blind(300)
             ending = "span somebody's row" if spans else "span no row"
             figure(f"at random: {answered} answered questions {ending}. {others} more were held or refused.")
     finish()

@@ -94,7 +94,7 @@ def trial(folder):
     with serving(folder, tables[:2]) as (network, sites):
         sizes = []
         for number in range(1, 501):
-            network.fit(formula=f"RSBP ~ RXASP + I(AGE - {number})", where=f"RDELAY > {10 + number % 20}")
+            network.fit(formula=f"RSBP ~ RXASP + I(AGE - {number})", where=f"RDELAY > {number % 8 * 5}", timeout=60)
             if number in (50, 500):
                 sizes.append(memory(sites[0].pid, "VmRSS"))
         figure(f"a site after 50 and after 500 questions: {sizes[0] / 1e6:.1f} and {sizes[1] / 1e6:.1f} MB")

@@ -1,5 +1,6 @@
 """A site's one process: it keeps its table, stays connected to the master, and takes the questions in turn."""
 
+import gc
 import importlib
 import logging
 from contextlib import AbstractContextManager, ExitStack, closing
@@ -121,7 +122,9 @@ class SiteServer(AbstractContextManager["SiteServer"]):
         if not self._ledger.is_in_place():
             raise NotFoundError(f"{self._ledger.path} was removed or replaced while the site ran. Start it again.")
         self._answerer.close_others(delivery.number if delivery else None)
-        return delivery is None or self._answerer.take(delivery)
+        is_genuine = delivery is None or self._answerer.take(delivery)
+        gc.collect(1)  # a question leaves cycles that hold its arrays, and the command collects only rarely
+        return is_genuine
 
     def _start(self) -> Answerer | None:
         """None while the first site has yet to start, as it makes the key that the sites share."""

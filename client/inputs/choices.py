@@ -99,7 +99,7 @@ def check_combination(spec: ModelSpec, kind: KindOfFit) -> None:
     """Raise, with the reason, for options that do not go together in this kind of fit."""
     if is_cox(spec):
         _check_cox(spec, kind)
-    elif spec.family == COX:
+    elif isinstance(spec.family, str) and spec.family == COX:
         raise InputError('a Cox model is asked for by its formula, as in --formula "Surv(time, event) ~ x"')
     else:
         check_choice("family", spec.family, *FAMILY_NAMES)

@@ -53,7 +53,7 @@ def test_python_loads_the_same_model(model):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"version": 3}, "format version 3"),
+        ({"version": 4}, "format version 4"),
         ({"separation": {"solution": [1.0], "directions": [[1.0]]}}, "damaged"),
         (
             {"uncertainty": {"root": [[1.0]], "negative": 0, "df": 3, "residual_std_error": 1, "weights": None}},

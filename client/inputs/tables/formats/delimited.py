@@ -8,7 +8,7 @@ forgiving csv module.
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator, Sequence, Set
+from collections.abc import Generator, Iterable, Iterator, Sequence, Set
 from contextlib import closing
 from dataclasses import replace
 from itertools import islice
@@ -73,10 +73,16 @@ class DelimitedTable(Table):
 
     def batches(self, names: Sequence[str], plain: Set[str]) -> Batches:
         """Reading, parsing and the caller's own work overlap, so that polars' threads are kept busy."""
-        with closing(read_ahead(self._text.blocks())) as blocks:
+        with closing(read_ahead(self._read_blocks())) as blocks:
             yield from read_ahead(self._parse_blocks(blocks, names, plain))
         if self._text.guess:
             self.note(self._text.guess.warning(self.label))
+
+    def _read_blocks(self) -> Generator[bytes, None, None]:
+        """Only the thread that reads may ask for the position, which is off while the file refills its buffer."""
+        for block in self._text.blocks():
+            self._position = self._file.tell()
+            yield block
 
     def _data_blocks(self, blocks: Iterator[bytes], footnote: list[str]) -> Iterator[bytes]:
         """The text below the header and above any footnotes. The first of those is put into `footnote`.
@@ -128,7 +134,7 @@ class DelimitedTable(Table):
                 break
             if len(filled := np.arange(len(rows)) if empty is None else np.flatnonzero(~empty)):
                 last = frame.row(int(filled[-1])), rows[filled[-1]]
-            yield Batch([frame.get_column(name) for name in names], rows, self._file.tell(), empty)
+            yield Batch([frame.get_column(name) for name in names], rows, self._position, empty)
         if unfinished:
             raise self._open_quote(row)
         self.check_last_row(*last)

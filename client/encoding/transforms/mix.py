@@ -14,6 +14,7 @@ it fixes version 2.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -72,11 +73,15 @@ class Mix(Transform):
         stream = self._stream.branch(f"pass {turn}, panel {panel}")
         return Butterflies.draw(stream, np.arange(len(rows)) if gathered else rows)
 
+    @cached_property
+    def _dense(self) -> Array:
+        matrix: Array = self._stream.branch("dense").haar(1, self.rows)[0]
+        return matrix
+
     def _run(self, data: Array, transpose: bool, progress: Progress) -> Array:
         if self.rows < GROUP:  # too few for one group, and few enough for a dense matrix
-            matrix = self._stream.branch("dense").haar(1, self.rows)[0]
             with np.errstate(all="ignore"):
-                mixed: Array = (matrix.T if transpose else matrix) @ data
+                mixed: Array = (self._dense.T if transpose else self._dense) @ data
             return mixed
         # With many panels each thread takes its own, and so draws their secrets too. With few, the threads share each.
         by_panel = self.panels >= 2 * usable_cores() or data.shape[1] == 1

@@ -7,7 +7,9 @@ import pytest
 import statsmodels.formula.api as smf
 
 from support.installing import ROOT
+from support.ledgers import trial_sites
 from support.manual import examples, run
+from support.studies import write_sites
 from support.system import free_port, program
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -17,7 +19,7 @@ EVERY_COLUMN = "mdvis ~ lncoins + idp + lpi + physlm + disea"
 @pytest.mark.long
 @pytest.mark.processes
 def test_shell_examples_run(tmp_path):
-    """The README's are in test_packaging."""
+    """The README's and the tutorial's are in test_packaging."""
     program("curl")
     pages = ["commands", "studies", "columns", "dictionaries", "rest-api", "paper", "tables", "statistics"]
     script, port = examples("sh", *(f"docs/{page}.md" for page in pages)), str(free_port())
@@ -30,16 +32,41 @@ def test_shell_examples_run(tmp_path):
 @pytest.mark.processes
 def test_demo_runs(tmp_path):
     output = run(["python", "examples/demo.py"], tmp_path)
-    assert output.count("Least squares for mdvis") == 2
-    assert [float(gap) < 1e-9 for gap in re.findall(r"difference from statsmodels: (\S+)", output)] == [True] * 2
+    assert output.count("Least squares for mdvis") == 3
+    assert "Description by idp" in output
+    assert [float(gap) < 1e-9 for gap in re.findall(r"difference from statsmodels: (\S+)", output)] == [True] * 3
 
 
 @pytest.mark.long
 @pytest.mark.processes
 def test_python_examples_run(tmp_path):
     run(["python", "examples/tables.py"], tmp_path)
-    script = examples("python", "docs/python.md", "docs/studies.md", "docs/paper.md")
-    assert "HC1" in run(["python", "-c", script], tmp_path)
+    run(["python", "examples/trial.py"], tmp_path)
+    script = examples("python", "docs/python.md", "docs/studies.md", "docs/paper.md", "docs/networks.md")
+    output = run(["python", "-c", script], tmp_path)
+    assert ("HC1" in output, "\\begin{tabular}" in output) == (True, True)
+
+
+@pytest.mark.long
+@pytest.mark.processes
+def test_short_script_goes_from_the_stroke_trials_sites_to_a_report(shared_data, tmp_path):
+    tables = write_sites(tmp_path, trial_sites(pd.read_csv(shared_data / "trial" / "ist.csv")))
+    run(["python", "examples/paper.py", *tables.values()], tmp_path)
+    report = (tmp_path / "report.html").read_text()
+    assert ("19,435" in report, "Hazard of death" in report, report.count("<img") >= 2) == (True, True, True)
+    assert len((ROOT / "examples/paper.py").read_text().splitlines()) < 40
+
+
+def test_manual_has_at_most_30000_words():
+    assert sum(len(page.read_text().split()) for page in PAGES) <= 30_000
+
+
+@pytest.mark.parametrize("page", ["networks", "steward"])
+def test_commands_for_several_machines_have_only_real_flags(page, command):
+    """test_real_networks.py runs such commands."""
+    for line in re.findall(r"^orthofit (\w+) (\w+)(.*)", examples("console", f"docs/{page}.md"), re.MULTILINE):
+        done = command(*line[:2], "--help")
+        assert (done.returncode, [flag for flag in re.findall(r"--\S+", line[2]) if flag not in done.stdout]) == (0, [])
 
 
 @pytest.mark.processes

@@ -40,7 +40,7 @@ def check_main_job(scripts, home):
 
 @pytest.mark.long
 @pytest.mark.processes
-def test_wheel_with_no_extras_runs_the_readmes_examples(tmp_path):
+def test_wheel_with_no_extras_runs_the_readme_and_the_tutorial(tmp_path):
     wheel, home = build_wheel(tmp_path / "dist"), make_home(tmp_path / "home")
     assert wheel.name.startswith(f"orthofit-{VERSION}-cp311-abi3-")
     with zipfile.ZipFile(wheel) as archive:
@@ -71,6 +71,8 @@ def test_wheel_with_no_extras_runs_the_readmes_examples(tmp_path):
     visits = pd.read_csv(home / "visits.csv")
     joined = pd.read_csv(home / "insurer.csv").merge(pd.read_csv(home / "clinic.csv"))
     everything = "mdvis ~ lncoins + idp + lpi + physlm + disea"
+    trial = pd.concat(pd.read_csv(home / f"{name}.csv") for name in ("aston", "brook", "carr"))
+    assert f"{smf.logit('DIED ~ RXASP + AGE', trial).fit(disp=False).params['AGE']:.8g}" in output
     expected = [
         smf.poisson("mdvis ~ lncoins + disea", visits).fit(disp=False),
         smf.ols(everything, joined).fit(),
@@ -79,6 +81,11 @@ def test_wheel_with_no_extras_runs_the_readmes_examples(tmp_path):
     ]
     printed = [float(number) for number in re.findall(r"^disea +(\S+)(?: +\S+){5}$", output, re.MULTILINE)]
     assert printed == pytest.approx([fit.params["disea"] for fit in expected], rel=1e-5)
+
+    reader = make_home(tmp_path / "reader")
+    output = run(["bash", "-ec", examples("sh", "docs/tutorial.md")], reader, scripts)
+    assert set(examples("text", "docs/tutorial.md").splitlines()) <= set(output.splitlines())
+    assert "Who took part" in (reader / "report.html").read_text()
 
 
 @pytest.mark.processes

@@ -55,6 +55,7 @@ def test_heavy_tailed_rows_take_at_most_30_rounds(scaled, hide):
 
 @pytest.mark.parametrize("hide", ["all", "model", "rows"])
 @pytest.mark.parametrize("extra", ["another plus 2", "constant", "zero"])
+@pytest.mark.sweep
 def test_redundant_column_is_named_and_the_rest_are_right(cluster, extra, hide):
     a, b = problem()
     column = {"another plus 2": a[:, 0] + 2, "constant": np.full(len(a), 0.1), "zero": np.zeros(len(a))}[extra]

@@ -23,6 +23,7 @@ def _small_memory(monkeypatch):
 
 
 @pytest.mark.parametrize("rows", [5003, 100_001])
+@pytest.mark.sweep
 def test_single_one_reaches_every_row_and_comes_out_gaussian(rows):
     a = np.zeros((rows, 4))
     a[[0, 1, rows // 2, rows - 1], range(4)] = 1
@@ -40,6 +41,7 @@ def test_single_one_reaches_every_row_and_comes_out_gaussian(rows):
 
 @pytest.mark.filterwarnings("ignore:dropped as redundant")
 @pytest.mark.parametrize("hide", ["all", "model", "rows"])
+@pytest.mark.sweep
 def test_fit_through_scratch_files_matches_statsmodels(cluster, tmp_path, monkeypatch, hide):
     monkeypatch.setattr(mixing, "mix_in_memory", None)
     a, b = problem(30_011, 5)

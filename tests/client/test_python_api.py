@@ -171,6 +171,7 @@ def test_round_limit_gives_the_best_point_marked_not_converged(cluster):
 
 
 @pytest.mark.parametrize("hide", ["all", "model", "rows"])
+@pytest.mark.sweep
 def test_paper_method_stalls_below_a_full_quorum_and_converges_at_it(cluster, hide):
     a, b = problem()
     exact = np.linalg.lstsq(a, b)[0]

@@ -117,6 +117,7 @@ def test_wide_product_is_exact(cluster, hide):
 
 @pytest.mark.parametrize("columns", [40, WIDE])
 @pytest.mark.parametrize(("hide", "shown"), [("rows", True), ("model", False)])
+@pytest.mark.sweep
 def test_masters_solution_and_gram_matrix_give_no_coefficient_or_correlation(hide, shown, columns):
     """Half of the columns go together and have large coefficients. The master tries to tell which, in any order."""
     rng, marked = np.random.default_rng(0), np.arange(columns) < columns // 2

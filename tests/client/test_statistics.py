@@ -60,6 +60,7 @@ def assert_matches(found, expected):
 
 
 @pytest.mark.parametrize("name", TABLES)
+@pytest.mark.sweep
 def test_real_table_matches_statsmodels(shared_data, cluster, name):
     (path, frame), (target, options) = read(shared_data, name), TABLES[name]
     found = fit(path, target, master=cluster, **options)
@@ -69,6 +70,7 @@ def test_real_table_matches_statsmodels(shared_data, cluster, name):
 
 @pytest.mark.parametrize("robust", [False, True])
 @pytest.mark.parametrize("hide", ["all", "model", "rows"])
+@pytest.mark.sweep
 def test_weighted_fit_matches_statsmodels(shared_data, cluster, hide, robust):
     path, frame = read(shared_data, "california_housing")
     found = fit(path, "median_house_value", weights="households", robust=robust, hide=hide, master=cluster)
@@ -85,6 +87,7 @@ def test_weighted_fit_matches_statsmodels(shared_data, cluster, hide, robust):
         "price ~ 0 + cut + carat",
     ],
 )
+@pytest.mark.sweep
 def test_formula_matches_statsmodels(shared_data, cluster, formula):
     path, frame = read(shared_data, "diamonds")
     assert_matches(fit(path, formula=formula, master=cluster), smf.ols(formula, frame).fit())
@@ -111,6 +114,7 @@ def test_ridge_matches_scikit_learn_and_withholds_tests(shared_data, cluster):
 
 
 @pytest.mark.parametrize("name", nist.FLOORS)
+@pytest.mark.sweep
 def test_nist_certified_values_are_met(shared_data, cluster, name):
     reference = nist.load(shared_data, name)
     frame = pl.DataFrame(reference.features, orient="row").with_columns(y=reference.target)

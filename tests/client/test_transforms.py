@@ -47,6 +47,7 @@ def test_sample_is_distinct_and_in_range(population, data):
 
 @pytest.mark.parametrize("rows", [1, 2, 3, 33, 64, 100, 1025, 2048])
 @pytest.mark.parametrize("name", ["srht", "garbled"])
+@pytest.mark.sweep
 def test_hadamard_transform_equals_its_dense_matrix(name, rows):
     transform = ORTHONORMAL[name](rows, Keystream(rows))
     assert rows <= transform.size < 2 * rows
@@ -61,6 +62,7 @@ def test_hadamard_transform_equals_its_dense_matrix(name, rows):
 @pytest.mark.filterwarnings("ignore:the transform")
 @pytest.mark.parametrize("hide", ["all", "model", "rows"])
 @pytest.mark.parametrize("name", ["haar", "srht", "garbled"])
+@pytest.mark.sweep
 def test_every_transform_gives_the_exact_fit_even_with_single_one_columns(cluster, name, hide):
     a, b = problem(700, 3)
     a = np.column_stack([a, np.eye(700, 40)])

@@ -44,6 +44,7 @@ def assert_shows(found, frame):
 
 
 @pytest.mark.parametrize("by", ["RXASP", "RCONSC"])
+@pytest.mark.sweep
 def test_fifteen_columns_of_the_trial_take_eight_sums_at_most_and_agree_with_scipy(shared_data, tmp_path, by):
     trial = pd.read_csv(shared_data / "trial" / "ist.csv")
     names = [name for name in trial if name not in ("COUNTRY", "HOSPNUM", "FDEAD", "RXASP", "RCONSC")]
@@ -117,6 +118,7 @@ def test_joined_levels_leave_no_small_count_even_by_subtraction(by_group, enough
     st.sampled_from([1, 0.1, np.pi * 1e-7, 1e9]),
     st.integers(2, 5),
 )
+@pytest.mark.long
 def test_quartiles_are_numpys_however_the_values_lie_among_the_sites(numbers, scale, seats):
     values = np.array(numbers) * float(scale)
     figures = len(values), values.mean(), values.std(ddof=1), bool((values == values.round()).all())
@@ -208,6 +210,7 @@ def test_sites_that_code_a_column_differently_are_counted_together(tmp_path):
     assert_shows(found.groups["all"], PEOPLE)
 
 
+@pytest.mark.long
 def test_command_and_python_give_the_table_in_every_format(cluster, command, tmp_path):
     hostile = {name: frame.replace({"east": "=1+1", "west": "<b>"}) for name, frame in TABLES.items()}
     with Members(cluster, tmp_path, list(hostile)) as members:

@@ -57,6 +57,7 @@ def trial(shared_data):
     ],
     ids=range(7),
 )
+@pytest.mark.sweep
 def test_second_of_two_questions_on_the_trial_is_held_by_every_site(trial, tmp_path, first, second, words):
     with Sites(tmp_path, trial) as sites:
         assert sites.fit(*first).state == "answered"
@@ -82,6 +83,7 @@ def test_term_that_sets_one_person_apart_is_refused_and_troubles_no_steward(tria
     ],
     ids=range(5),
 )
+@pytest.mark.sweep
 def test_filters_and_terms_are_compared_with_each_other(sites, pair):
     assert [sites.fit(*each).state for each in pair] == ["answered", "held"]
 
@@ -128,6 +130,7 @@ def test_sets_mean_the_same_at_sites_that_code_a_column_differently(tmp_path):
 
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize("policy", ["", 'missing = "hold"'])
+@pytest.mark.sweep
 def test_one_missing_value_is_noted_unless_some_site_would_hold_it(tmp_path, policy, order):
     tables = {name: CASES / f"{name}.csv" for name in ("north", "east", "south")}
     with Sites(tmp_path, tables) as sites:
@@ -283,6 +286,7 @@ def test_a_papers_fifty_analyses_of_the_trial_need_at_most_two_approvals(trial, 
 
 
 @pytest.mark.parametrize("strategy", list(STRATEGIES)[:4])
+@pytest.mark.sweep
 def test_two_questions_or_a_tracker_would_give_a_person_away_and_are_never_both_answered(tmp_path_factory, strategy):
     search = Search(lambda: tmp_path_factory.mktemp("network"))
     assert {search.attack(row, strategy, 1) for row in range(0, 60, 10)} - {(False, False)} == {(True, False)}

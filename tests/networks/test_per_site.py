@@ -172,6 +172,7 @@ def test_site_whose_policy_forbids_it_is_pooled_and_never_fits_alone(ask, monkey
         ((200, 4, 300), "", {"a": "cover", "b": "guards", "c": "cover"}),
     ],
 )
+@pytest.mark.sweep
 def test_smallest_sites_are_withheld_until_those_who_abstain_hide_each_other(ask, sizes, abstaining, expected):
     fit = ask(sized(*sizes), "y ~ age", abstaining)
     assert (reasons(fit), set(fit.per_site)) == (expected, set("abcde"[: len(sizes)]) - set(expected))

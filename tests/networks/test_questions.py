@@ -57,6 +57,7 @@ def ask(command, running):
     ],
     ids=lambda model: model.get("formula", "features"),
 )
+@pytest.mark.sweep
 def test_question_gives_what_a_study_gives(network, model):
     found, expected = network.fit(**model), pooled_fit(SITES, **model)
     assert re.sub(r"\d", "", found.summary()) == re.sub(r"\d", "", expected.summary())
@@ -128,6 +129,7 @@ def test_analyst_gets_no_sums_for_other_models(network):
     ],
     ids=lambda each: each["formula"] if isinstance(each, dict) else "",
 )
+@pytest.mark.sweep
 def test_refusal_names_the_site_and_the_column_and_only_its_steward_sees_more(running, network, model, words, detail):
     with pytest.raises(InputError, match=re.escape(words)) as raised:
         network.fit(**model)
@@ -185,6 +187,7 @@ def members(cluster, tmp_path):
         yield members
 
 
+@pytest.mark.long
 def test_question_waits_for_an_absent_site_and_a_cancelled_one_blocks_no_other(command, members):
     members.serve_all({name: SITES[name] for name in ("north", "east")})
     home = "--home", members.homes["ana"]
@@ -206,6 +209,7 @@ def test_question_waits_for_an_absent_site_and_a_cancelled_one_blocks_no_other(c
     assert "a public key" in members.log("east", "sent")[0].text
 
 
+@pytest.mark.long
 def test_policy_is_read_for_each_question(members):
     network = members.serve_all(SITES).analyst()
 
@@ -237,6 +241,7 @@ def test_changed_table_is_served_only_once_its_steward_agrees_again(members):
     assert len(screens(SITES["north"][1:].assign(note="changed")) + screens(SITES["north"][1:], na=["fine"])) == 2
 
 
+@pytest.mark.long
 def test_one_home_is_served_by_one_process(command, members):
     assert command("site", "health", "--home", members.homes["north"]).returncode == 1
     members.serve("north", SITES["north"])
@@ -262,6 +267,7 @@ def test_local_network_takes_files_and_dictionaries(cluster, tmp_path):
 
 
 @pytest.mark.parametrize("term", ["C(zip)", "share", "day", "flag", "C(gaps)", "I(gaps > 1)", "kind"])
+@pytest.mark.sweep
 def test_kept_table_gives_what_its_file_gives(tmp_path, term):
     frame = pl.DataFrame(
         {
@@ -284,6 +290,7 @@ def test_kept_table_gives_what_its_file_gives(tmp_path, term):
     assert (kept.names, kept.A.tolist(), kept.b.tolist()) == (read.names, read.A.tolist(), read.b.tolist())
 
 
+@pytest.mark.long
 def test_local_network_says_why_a_question_would_be_held_and_can_approve_it(cluster):
     with LocalNetwork(SITES, master=cluster) as network:
         with pytest.raises(InputError, match=r"would wait for the stewards.*It uses.*approve=True"):

@@ -53,6 +53,7 @@ def no_matplotlib(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
 
 
+@pytest.mark.long
 def test_report_has_each_answer_and_says_how_the_others_stand(running, report):
     text = report.read_text("utf-8")
     assert re.findall(r'<section id="question-(\d)"', text) == ["1", "2", "3", "6"]

@@ -35,6 +35,7 @@ def at(command, members):
     return lambda name, *arguments: command(*arguments, "--home", members.homes[name])
 
 
+@pytest.mark.long
 def test_question_is_held_until_every_steward_approves_and_blocks_no_other(members, at, monkeypatch):
     network = members.analyst()
     network.fit(formula="y ~ dose", where=FIRST)
@@ -111,6 +112,7 @@ def test_decision_that_the_master_missed_is_posted_by_the_site(members, at, monk
     assert_matches(fit.coefficients, fit.std_errors, smf.ols("y ~ dose", PEOPLE).fit(), 1e-9)
 
 
+@pytest.mark.long
 def test_ten_refusals_in_a_day_hold_that_analysts_questions_and_no_others(members, at):
     network = members.analyst()
     for formula in ["y ~ misspelt"] * 2 + [f"y ~ I(age >= {PEOPLE.age.max()})"] * 10:
@@ -136,6 +138,7 @@ def test_ten_refusals_in_a_day_hold_that_analysts_questions_and_no_others(member
     ],
     ids=range(5),
 )
+@pytest.mark.sweep
 def test_site_whose_ledger_is_not_whole_answers_nothing_until_its_steward_has_dealt_with_it(
     members, at, tmp_path, damage, words
 ):
@@ -176,6 +179,7 @@ def test_question_that_was_cancelled_as_one_site_entered_it_needs_no_steward(mem
     assert len(members.log("south", "copied")) == 1
 
 
+@pytest.mark.long
 def test_ledger_with_altered_entries_is_refused_and_one_that_is_removed_stops_the_site(members):
     network = members.analyst()
     network.fit(formula="y ~ dose", where=FIRST)

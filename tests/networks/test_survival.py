@@ -143,6 +143,7 @@ def test_one_early_censoring_does_not_delay_many_events():
     assert join_intervals(np.array([[50, 1], [20, 0], [5, 9], [4, 4]]), 3) == [(0, -1), (1, -1), (2, 2)]
 
 
+@pytest.mark.long
 def test_command_prints_and_draws_the_curves_and_the_report_has_them(cluster, command, tmp_path):
     tables = dict(zip(("north", "south"), split(PEOPLE, 2), strict=True))
     with Members(cluster, tmp_path, list(tables)) as members:

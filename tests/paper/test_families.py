@@ -54,6 +54,7 @@ def outcomes(rows=400):
 
 @pytest.mark.filterwarnings("ignore:the transform")
 @pytest.mark.parametrize("options", [{"hide": "model"}, {"hide": "rows"}, {"transform": "garbled"}, {"on disk": True}])
+@pytest.mark.sweep
 def test_weighted_fit_matches_statsmodels_under_other_encodings(cluster, monkeypatch, options):
     if options.pop("on disk", False):
         monkeypatch.setattr(mixing, "STREAMED_BYTES", 0)
@@ -67,6 +68,7 @@ def test_weighted_fit_matches_statsmodels_under_other_encodings(cluster, monkeyp
     )
 
 
+@pytest.mark.long
 def test_perfect_separation_is_named_and_ridge_mends_it(cluster):
     frame = outcomes().assign(y=lambda frame: (frame["a"] > 0.2).astype(int))
     with pytest.raises(InputError, match="perfect separation"):

@@ -51,6 +51,7 @@ def share_of_rows_found(guess, data):
 
 @pytest.mark.parametrize("transform", ["mix", "haar", "srht", "garbled"])
 @pytest.mark.parametrize(("hide", "shown"), [("rows", True), ("model", False), ("all", False)])
+@pytest.mark.sweep
 def test_gram_matrix_and_model_follow_from_the_blocks_only_without_the_mask(transform, hide, shown):
     data = table()
     rows = blocks(data, hide=hide, transform=transform)
@@ -86,6 +87,7 @@ def test_masked_solution_is_uncorrelated_with_the_model(hide):
         ),
     ],
 )
+@pytest.mark.sweep
 def test_rows_come_back_from_the_hadamard_transforms_and_not_from_the_others(transform, hide, undo, share):
     data = table()
     assert share_of_rows_found(undo(blocks(data, transform=transform, hide=hide)), data) == share

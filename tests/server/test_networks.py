@@ -476,6 +476,7 @@ def fail_after(database, writes):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.sweep
 def test_relay_agrees_with_a_plain_model_though_it_is_killed_after_any_first_write(tmp_path, seed):
     async def run():
         chance, model, settings = random.Random(seed), Model(), Settings(tmp_path, durable=False)

@@ -151,6 +151,7 @@ def test_replicas_hide_a_hung_worker_without_any_backup(network):
 
 
 @pytest.mark.parametrize(("workers", "blocks"), [(1, 8), (3, 8), (100, 8), (100, 100)])
+@pytest.mark.sweep
 def test_any_number_of_workers_serves_any_number_of_blocks(workers, blocks):
     network, key = simulation(A, B, blocks)
     job, _ = network.run(Plan(quorum=3 * blocks // 4), workers, lambda _: 0.02 + network.rng.exponential(0.03))
@@ -159,6 +160,7 @@ def test_any_number_of_workers_serves_any_number_of_blocks(workers, blocks):
 
 
 @pytest.mark.parametrize(("rows", "columns", "blocks", "quorum"), [(60, 50, 30, 20), (9, 1, 8, 1), (400, 40, 100, 10)])
+@pytest.mark.sweep
 def test_blocks_with_fewer_rows_than_columns_converge(rows, columns, blocks, quorum):
     a, b = problem(rows, columns)
     network, key = simulation(a, b, blocks)
@@ -214,6 +216,7 @@ def test_one_column_in_tiny_blocks_reaches_rounding_though_its_gradient_is_small
 
 
 @pytest.mark.parametrize(("rows", "columns", "hide"), [(1000, 30, "all"), (1000, 30, "rows"), (20_000, 100, "all")])
+@pytest.mark.sweep
 def test_shortcut_saves_a_fifth_of_the_rounds_or_more(monkeypatch, rows, columns, hide):
     class Plain(shortcuts.Shortcut):
         def propose(self, centre, gradient, offsets):

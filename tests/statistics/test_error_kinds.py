@@ -19,6 +19,7 @@ weighted = pytest.mark.parametrize("weights", [*long_cases(None), "w"])
 @families
 @weighted
 @pytest.mark.parametrize("offset", [None, "exposure"])
+@pytest.mark.sweep
 def test_classical_fit_has_the_likelihood_and_tests_of_statsmodels(either, shared_data, family, weights, offset):
     model = {"formula": FORMULAS[family], "family": family, "weights": weights, "offset": offset}
     found, expected, rtol = either(cars(shared_data), **model), peer_fit(cars(shared_data), **model), TOLERANCES[family]
@@ -45,6 +46,7 @@ def with_leverages(expected, power):
 @families
 @weighted
 @pytest.mark.parametrize("errors", ["HC1", "HC3", *long_cases("HC0", "HC2")])
+@pytest.mark.sweep
 def test_robust_errors_match_statsmodels(either, shared_data, family, weights, errors):
     frame, model = cars(shared_data), {"formula": FORMULAS[family], "family": family, "weights": weights}
     found = either(frame, **model, errors=errors)
@@ -65,6 +67,7 @@ def clustered(frame, names):
 @families
 @weighted
 @pytest.mark.parametrize("by", [["maker"], ["maker", "year"]], ids=["one-way", "two-way"])
+@pytest.mark.sweep
 def test_clustered_errors_match_statsmodels(either, shared_data, family, weights, by):
     frame, model = cars(shared_data), {"formula": FORMULAS[family], "family": family, "weights": weights}
     found, expected = either(frame, **model, cluster=by), peer_fit(frame, **model, **clustered(frame, by))
@@ -154,6 +157,7 @@ def test_implicit_intercept_counts_for_the_null_deviance_and_the_robust_f(either
 
 @pytest.mark.parametrize("terms", ["0 + ward + age", "0 + age"])
 @pytest.mark.parametrize(("family", "target"), [("binomial", "ill"), ("poisson", "visits")])
+@pytest.mark.sweep
 def test_null_model_keeps_a_wide_offset_and_has_a_constant_only_if_the_model_does(either, terms, family, target):
     frame = people().assign(shift=lambda f: f.dose - (12 if "ward" in terms else 3))
     found = either(frame, formula=f"{target} ~ {terms}", family=family, offset="shift")

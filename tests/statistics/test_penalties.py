@@ -48,6 +48,7 @@ def assert_same(found, peer, rtol=1e-8):
 
 @weighted
 @pytest.mark.parametrize(("alpha", "ratio", "intercept"), [(0.01, None, True), (0.02, 0.3, True), (0.05, None, False)])
+@pytest.mark.sweep
 def test_lasso_and_elastic_net_match_scikit_learn(either, wine, weights, alpha, ratio, intercept):
     X, y, w = columns(wine, weights)
     found = either(wine, "quality", features=list(X), weights=weights, lasso=alpha, l1_ratio=ratio, intercept=intercept)
@@ -111,6 +112,7 @@ def test_auto_ridge_minimises_the_gcv_of_an_explicit_hat_matrix(either, wine, we
     assert_same(found, Ridge(found.penalty["alpha"], solver="svd").fit(X, y, sample_weight=w))
 
 
+@pytest.mark.sweep
 def test_lasso_takes_more_columns_than_rows_but_auto_does_not(either):
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.standard_normal((24, 40))).add_prefix("x")

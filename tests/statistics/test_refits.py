@@ -27,6 +27,7 @@ def assert_refit(found, expected):
 
 
 @weighted
+@pytest.mark.sweep
 def test_any_subset_of_the_terms_matches_statsmodels(either, shared_data, weights):
     frame = cars(shared_data)
     whole = either(frame, formula=WHOLE, weights=weights)

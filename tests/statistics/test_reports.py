@@ -19,6 +19,7 @@ TERMS = "power + acceleration + origin"
 
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize(("family", "target"), [("gaussian", "mpg"), ("binomial", "frugal"), ("poisson", "cylinders")])
+@pytest.mark.sweep
 def test_saved_model_gives_the_intervals_of_statsmodels(either, shared_data, tmp_path, family, target, weights):
     frame, model = cars(shared_data), {"formula": f"{target} ~ {TERMS}", "family": family, "weights": weights}
     either(frame, **model, offset="exposure", errors="HC0").model.save(tmp_path / "model.json")
@@ -58,6 +59,7 @@ def test_interval_that_a_model_cannot_give_is_refused(alone, tmp_path, monkeypat
         Model.load(tmp_path / "model.json").predict(people(5), interval=interval)
 
 
+@pytest.mark.long
 def test_frame_and_summary_have_the_odds_ratios(alone, shared_data):
     frame, formula = cars(shared_data), f"frugal ~ {TERMS}"
     found, expected = alone(frame, formula=formula, family="binomial"), peer_fit(frame, formula, "binomial")
@@ -120,6 +122,7 @@ def figures(monkeypatch):
 
 
 @pytest.mark.parametrize(("family", "target"), [("gaussian", "y"), ("poisson", "visits")])
+@pytest.mark.sweep
 def test_plot_shows_the_intervals_and_residuals_of_statsmodels(alone, figures, tmp_path, family, target):
     frame, model = (
         people(200),
@@ -138,6 +141,7 @@ def test_plot_shows_the_intervals_and_residuals_of_statsmodels(alone, figures, t
     np.testing.assert_allclose(quantiles.collections[0].get_offsets()[:, 1], np.sort(deviance), atol=1e-7)
 
 
+@pytest.mark.long
 def test_plot_of_a_million_rows_is_small_and_keeps_the_extremes(alone, figures, tmp_path):
     fitted, noise = np.random.default_rng(0).standard_t(5, (2, 10**6))
     plots.save_plot(alone(people(), formula="y ~ age"), plots.Residuals(fitted, noise, noise), tmp_path / "fit.svg")
@@ -149,6 +153,7 @@ def test_plot_of_a_million_rows_is_small_and_keeps_the_extremes(alone, figures, 
     )
 
 
+@pytest.mark.long
 def test_plot_under_a_penalty_shows_the_path(command, figures, tmp_path):
     people().to_csv(table := tmp_path / "t.csv", index=False)
     run = command("fit", table, "--formula", "y ~ age + dose + ward", "--lasso", "auto", "--plot", tmp_path / "fit.pdf")

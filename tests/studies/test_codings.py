@@ -86,6 +86,7 @@ def test_case_gives_its_right_value_directly(rehearse, folder, flags, expected):
         ("single-999", ["--target", "sbp"], "c", 0, {"age": 0.5054}),
     ],
 )
+@pytest.mark.sweep
 def test_case_gives_its_right_value_by_its_own_advice(rehearse, folder, flags, owner, true_line, expected):
     """Where the files cannot show which code is which, there are two lines, and the owner knows the true one."""
     told = rehearse(folder, *flags).stderr
@@ -354,6 +355,7 @@ def test_column_that_is_the_site_draws_the_warning_of_owner_effects(command, tmp
         assert (warning in " ".join(screen.split())) == warns
 
 
+@pytest.mark.long
 def test_four_hospitals_unedited_give_the_fit_in_which_only_a_cholesterol_of_0_is_missing(
     command, cluster, shared_data, tmp_path
 ):

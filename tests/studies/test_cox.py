@@ -45,6 +45,7 @@ def test_stroke_trial_as_six_sites_gives_the_figures_of_r(shared_data):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.sweep
 def test_seeded_table_gives_the_figures_of_r(case):
     table, formula, flags = CASES[case]
     assert_like_r(pooled_fit(by_site(TABLES[table]), formula=formula, **flags), case)
@@ -84,6 +85,7 @@ def test_dot_leaves_out_the_times_the_event_and_the_strata():
         ((1, 0), "1 - status", {}),
     ],
 )
+@pytest.mark.sweep
 def test_event_is_read_in_any_coding_though_one_site_has_none(values, event, flags):
     frame = FRAME.assign(died=FRAME.died * (FRAME.site > 0))
     sites = by_site(frame.assign(status=np.array(values)[frame.died]))

@@ -9,6 +9,7 @@ FRAME = patients()
 MODEL = f"Surv(month, died) ~ {TERMS}"
 
 
+@pytest.mark.long
 def test_question_to_a_network_gives_the_figures_of_r(in_process_master):
     """Its strata are named like an identifier, which a site hides from any question that would show its values."""
     sites = by_site(FRAME.assign(case_id=FRAME.family))

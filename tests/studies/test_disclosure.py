@@ -59,6 +59,7 @@ def leaves(content):
 
 
 @each_model
+@pytest.mark.sweep
 def test_every_seat_refuses_and_only_names_and_clipped_counts_have_left(model):
     circle = study(SITES, **model)
     assert ["in a new study" in error for error in circle.errors] == [True] * 3
@@ -77,12 +78,14 @@ def test_the_recording_would_show_a_value():
 
 
 @each_model
+@pytest.mark.sweep
 def test_earlier_invitation_is_no_way_round(model):
     circle = study(SITES, version=3, **model)
     assert (len(circle.errors), circle.sent("padded")) == (3, False)
 
 
 @pytest.mark.parametrize("version", [3, 4, 5])
+@pytest.mark.sweep
 def test_min_cell_0_turns_the_guards_off(version):
     assert [study(SITES, min_cell=0, version=version, **model).errors for model in MODELS[:4]] == [[]] * 4
 

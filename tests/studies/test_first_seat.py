@@ -65,6 +65,7 @@ def nudged(array):
         (SEPARATED, LOGISTIC, "the next point", "step", lambda given: given + 0.5 * np.eye(5)[1], 22),
     ],
 )
+@pytest.mark.sweep
 def test_decision_of_the_first_seats_own_choosing_is_refused_before_any_sum_at_it(
     frame, model, words, field, change, skip
 ):
@@ -78,6 +79,7 @@ def test_decision_of_the_first_seats_own_choosing_is_refused_before_any_sum_at_i
 
 
 @pytest.mark.parametrize("name", nist.FLOORS)
+@pytest.mark.sweep
 def test_seats_that_differ_in_the_last_bit_accept_each_other_on_nists_sets(shared_data, monkeypatch, name):
     reference = nist.load(shared_data, name)
     frame = pd.DataFrame(reference.features).add_prefix("x").assign(y=reference.target)
@@ -98,6 +100,7 @@ def test_seats_that_differ_in_the_last_bit_accept_each_other_on_nists_sets(share
     ids=str,
 )
 @pytest.mark.parametrize("frame", [PEOPLE, SEPARATED], ids=["mixed", "separated"])
+@pytest.mark.sweep
 def test_they_also_accept_each_others_newton_steps(monkeypatch, frame, model):
     sites = split(frame.assign(near=frame.age + 1e-9 * frame.dose, twin=frame.age + 3e-12 * frame.w))
     expected = pooled_fit(sites, min_cell=0, **LOGISTIC | model)

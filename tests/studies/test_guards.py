@@ -45,6 +45,7 @@ def test_level_passes_if_the_others_hold_none_or_enough(counts):
 
 @pytest.mark.parametrize(("usual", "rare"), [(0.0, 1.0), (1.0, 0.0), (1.0, 2.0), (-0.1, 1e-7)])
 @pytest.mark.parametrize("column", ["smoker", "y"])
+@pytest.mark.sweep
 def test_two_valued_column_or_target_is_guarded_however_it_is_coded(column, usual, rare):
     assert_refused(study(with_rare(column, rare, [5, 1, 1], usual), "y"), column)
     assert study(with_rare(column, rare, [5, 2, 1], usual), "y").errors == []
@@ -155,6 +156,7 @@ def test_clipped_counts_give_the_rule_for_every_recipient(counts, enough, may_be
         ([400, 7, 7, 7], {"formula": "y ~ age + dose + w + smoker"}),
     ],
 )
+@pytest.mark.sweep
 def test_guards_take_at_most_one_step_more_than_those_of_version_3(sites, model):
     sites = [PEOPLE[stop - rows : stop] for rows, stop in zip(sites, np.cumsum(sites), strict=True)]
     earlier, now = (study(sites, version=version, **model) for version in (3, 4))

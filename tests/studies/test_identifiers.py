@@ -97,6 +97,7 @@ def test_whole_number_matches_in_every_file_format(matches, tmp_path):
     assert [matches(path, ["17", "5", "1234567890123"]) for path in sorted(tmp_path.iterdir())] == [True] * 4
 
 
+@pytest.mark.long
 def test_long_numbers_and_leading_zeros_keep_every_digit(matches, tmp_path):
     numbers = [2**63 - 1, 2**63 - 2]
     assert matches(pd.DataFrame({"id": pd.array([*numbers, None], "Int64"), "x": [1, 2, 3]}), list(map(str, numbers)))

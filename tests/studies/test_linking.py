@@ -51,6 +51,7 @@ def assert_right(run):
 @pytest.mark.parametrize(
     ("folder", "owner"), [("ids-partly-padded", ""), ("ids-letter-case", ""), ("rehearse-id-names", "clinic=")]
 )
+@pytest.mark.sweep
 def test_case_gives_its_right_value_by_its_own_advice(rehearse, tmp_path, folder, owner):
     (line,) = set(re.findall("`(columns.*?)`", rehearse(folder, "--id", "id").stderr))
     (tmp_path / "d.toml").write_text(line)

@@ -69,6 +69,7 @@ def reduced(features, target):
 
 @pytest.mark.parametrize("scale", [2.0**-600, 1.0, 2.0**600])
 @pytest.mark.parametrize("noise", [1, 0.2, 0.1, 1e-3, 1e-9])
+@pytest.mark.sweep
 def test_reduced_rows_keep_the_residual_to_the_digits_that_a_qr_would(noise, scale):
     """The exact residual comes from fractions. A Gram matrix alone would lose twice as many digits."""
     x, errors = np.random.default_rng(0).standard_normal((2, 3000))

@@ -25,6 +25,7 @@ def same(found, expected, rtol=1e-10):
 @pytest.mark.parametrize("robust", [False, True])
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize("terms", [TERMS, "0 + age + dose", "0 + ward + age", "age * ward + np.log(dose)", "1"])
+@pytest.mark.sweep
 def test_least_squares_has_every_statistic_of_statsmodels(terms, weights, robust):
     found = pooled_fit(split(PEOPLE), formula=f"y ~ {terms}", weights=weights, robust=robust)
     model = smf.wls(f"y ~ {terms}", PEOPLE, weights=PEOPLE.w if weights else 1)
@@ -43,6 +44,7 @@ def test_least_squares_has_every_statistic_of_statsmodels(terms, weights, robust
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize("terms", [TERMS, "0 + age + dose"])
 @pytest.mark.parametrize("family", GLM_FAMILIES)
+@pytest.mark.sweep
 def test_other_families_match_statsmodels(family, terms, weights, robust):
     target, peer = GLM_FAMILIES[family]
     formula = f"{target} ~ {terms}"
@@ -80,6 +82,7 @@ def test_ridge_matches_scikit_learn_and_withholds_the_errors(family):
         "C(np.clip(np.floor(age / 20), 1, 3)) + C(ward, Treatment('west'))",
     ],
 )
+@pytest.mark.sweep
 def test_functions_that_learn_do_so_from_the_pooled_rows(cluster, terms):
     from orthofit.client import fit
 

@@ -132,6 +132,7 @@ def test_invitation_s_text_cannot_drive_the_terminal_or_pose_as_the_question(com
     assert ("\x1b" in shown, shown.splitlines().count("Guards")) == (False, 1)
 
 
+@pytest.mark.long
 def test_status_and_log_say_who_is_waited_for_and_what_left(command, invitations, tables, visit):
     assert "step 1 is still waiting for middle, south" in visit("north").stderr
     visit("south")
@@ -160,6 +161,7 @@ def test_status_and_log_say_who_is_waited_for_and_what_left(command, invitations
     ],
     ids=["a row fewer", "one value", "a column fewer", "another order"],
 )
+@pytest.mark.sweep
 def test_table_that_has_changed_is_refused_and_the_first_one_still_works(visit, tmp_path, change):
     for owner in SITES:
         visit(owner)

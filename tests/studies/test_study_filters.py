@@ -23,6 +23,7 @@ RARE = {name: CASES / "disclosure" / f"{name}.csv" for name in ("north", "east",
     ],
 )
 @pytest.mark.parametrize("min_cell", [0, 3])
+@pytest.mark.sweep
 def test_study_fits_the_rows_that_pass(formula, where, min_cell):
     tables = {owner: frame.assign(visits=frame.visits.clip(0, 3)) for owner, frame in SITES.items()}
     fit = pooled_fit(tables, formula=formula, where=where, min_cell=min_cell)

@@ -44,9 +44,13 @@ def _starts_processes(item):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(items):
+    seen = set()
     for item in items:
         if _starts_processes(item):
             item.add_marker("processes")
+        if item.get_closest_marker("sweep") and item.function in seen:
+            item.add_marker("long")
+        seen.add(item.function)
     yield  # pytest now applies -m
     # With the short tests last, no core stands idle at the end while another finishes a long one.
     items.sort(key=lambda item: [not item.get_closest_marker(name) for name in ("processes", "long")])

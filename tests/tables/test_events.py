@@ -83,6 +83,7 @@ def test_named_event_is_above_all(no, yes, event):
     assert (found.b.tolist(), found.notes) == (ILL, "")
 
 
+@pytest.mark.long
 def test_summary_says_which_value_is_the_event_and_how_many_rows_have_it(command, tmp_path):
     PEOPLE.assign(status=PEOPLE.ill.map({0: "b", 1: "a"})).to_csv(tmp_path / "t.csv", index=False)
     fit, events = ["fit", tmp_path / "t.csv", "--family", "binomial", "--formula"], PEOPLE.ill.sum()

@@ -48,6 +48,7 @@ def table(tmp_path, monkeypatch):
         ("bmi > 2 or age > 50", None),
     ],
 )
+@pytest.mark.sweep
 def test_filter_keeps_the_rows_that_meet_it(table, where, query):
     expected = TABLE.query(query or where)
     for source in (table, TABLE):

@@ -34,6 +34,7 @@ PLAIN = [0.55137295, 2.07299163]
         ("no_header.dat", ["--columns", "y,x", "--target", "y"], PLAIN, ""),
     ],
 )
+@pytest.mark.sweep
 def test_case_gives_its_right_value(command, name, flags, expected, warning):
     run = command("fit", CASES / name, *flags, "--json", "--blocks", 2)
     found = json.loads(run.stdout)["coefficients"]

@@ -45,6 +45,7 @@ def test_rows_with_the_same_labels_are_taken_in_any_order(cluster):
     "kind", [lambda x: x, np.array, list, tuple, pl.Series], ids=["pandas", "numpy", "list", "tuple", "polars"]
 )
 @pytest.mark.parametrize("table", [D, CASES / "plain.csv"], ids=["frame", "file"])
+@pytest.mark.sweep
 def test_weights_may_be_a_vector(alone, table, kind):
     assert_table(alone(table, formula="y ~ x", weights=kind(D.x)), peer_fit(D, "y ~ x", weights="x"), 1e-9)
 

@@ -174,6 +174,7 @@ def test_file_that_is_cut_short_is_refused(tmp_path, file):
             Loaded(save(tmp_path, content[:size]))
 
 
+@pytest.mark.long
 def test_damage_anywhere_gives_a_table_or_a_clear_error(tmp_path):
     content, refused = gzip.decompress((FILES / "kinds.rds").read_bytes()), 0
     for at in range(8, len(content), 41):

@@ -105,6 +105,7 @@ def test_rows_of_data_are_not_taken_for_footnotes(write):
 
 
 @pytest.mark.parametrize("name", HOSPITALS)
+@pytest.mark.sweep
 def test_hospitals_files_fit_as_they_are(command, shared_data, name):
     path, formula = shared_data / "hospitals" / f"processed.{name}.data", "thalach ~ age + sex + C(cp) + oldpeak"
     run = command("fit", path, "--columns", HEART_COLUMNS, "--formula", formula, "--json")

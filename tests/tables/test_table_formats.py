@@ -331,6 +331,7 @@ def test_a_table_of_many_blocks_is_read_exactly_and_leaves_no_file(tmp_path, mon
 
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.text('a,"\n ', max_size=6), min_size=1, max_size=12), st.integers(8, 60))
+@pytest.mark.long
 def test_block_boundaries_never_split_a_quoted_cell(tmp_path_factory, notes, block_bytes):
     text = io.StringIO()
     csv.writer(text).writerows([("a", "note", "y"), *((row, note, row) for row, note in enumerate(notes))])

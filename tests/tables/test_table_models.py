@@ -72,6 +72,7 @@ def test_a_public_table_gives_the_design_of_patsy(shared_data, name, target, dro
         "np.where(x > 3, z, -1) + np.maximum(x, 5) + np.sin(2 * np.pi * x)",
     ],
 )
+@pytest.mark.sweep
 def test_a_formula_over_many_chunks_gives_the_design_of_patsy(frame, path, monkeypatch, right):
     shrink_batches(monkeypatch)
     b, A = patsy.dmatrices(f"np.log(y) ~ {right}", frame, return_type="dataframe")

@@ -115,9 +115,10 @@ def test_impossible_address_is_refused(url):
 
 
 def test_fault_in_the_master_is_reported_and_not_waited_out(cluster, monkeypatch):
-    monkeypatch.setattr(JobRunner, "status", lambda *arguments: 1 / 0)
-    with connect(cluster) as master, pytest.raises(OrthofitError, match="Its log has the cause"):
-        master.job("any")
+    with connect(cluster) as master:
+        monkeypatch.setattr(JobRunner, "status", lambda *arguments: 1 / 0)
+        with pytest.raises(OrthofitError, match="Its log has the cause"):
+            master.job("any")
 
 
 YEAR = datetime.timedelta(365)

@@ -216,7 +216,7 @@ def test_master_receives_no_identifier_name_or_row_and_seats_nothing_of_the_unma
         """Every run of eight bytes in it, as a number."""
         return np.concatenate([np.frombuffer(content, "<u8", (len(content) - k) // 8, k) for k in range(8)])
 
-    seen = b"".join(proxy.requests) + working_site.logs().encode()
+    seen = b"".join(proxy.requests) + working_site.server_logs().encode()
     texts = [*names.values(), *frame.ward_name.unique(), *tables, "person-", invitation.secret]
     assert [text for text in [*(each.encode() for each in texts), secret] if text in seen] == []
     values = frame[["customer_age", "claims_paid", "daily_dose"]].to_numpy()

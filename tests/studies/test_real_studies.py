@@ -100,7 +100,7 @@ def test_master_receives_no_name_level_or_sum_and_colluders_read_only_the_sum_of
         invitations = create_study(tmp_path, list(sites), "pressure", master=proxy.url, token=OWNER_TOKEN)
         common_result(join_all(invitations, write_sites(tmp_path, sites)))
     invitation, messages = Invitation.load(invitations["dunmore"]), posted(proxy)
-    seen = b"".join(proxy.requests) + working_site.logs().encode()
+    seen = b"".join(proxy.requests) + working_site.server_logs().encode()
     seen += b"".join(path.read_bytes() for path in working_site.state.glob("master.db*"))
     secrets = [text.encode() for text in (*frame.columns, *frame.ward_name.unique(), *sites, invitation.secret)]
     for rows in (frame, *sites.values()):

@@ -148,6 +148,11 @@ class Site:
     def logs(self):
         return "".join(process.log.read_text() for process in self.processes)
 
+    def server_logs(self):
+        """Without the logs of seats, sites and analysts, which may show their own column names."""
+        servers = [each for each in self.processes if {"master", "worker"} & set(each.args[:4])]
+        return "".join(process.log.read_text() for process in servers)
+
     def __enter__(self):
         return self
 

@@ -51,9 +51,12 @@ class Question:
 
 
 def spanned_rows(frame, questions):
-    """The rows whose indicator is a combination of the questions' sets, as their leverage of 1 shows."""
-    sets = np.array([each for question in questions for each in question.sets(frame)]).reshape(-1, len(frame))
-    _, sizes, directions = np.linalg.svd(sets, full_matrices=False)
+    return _spanned([each for question in questions for each in question.sets(frame)])
+
+
+def _spanned(sets):
+    """The rows whose indicator is a combination of the sets, as their leverage of 1 shows."""
+    _, sizes, directions = np.linalg.svd(np.reshape(sets, (-1, ROWS)), full_matrices=False)
     return np.flatnonzero(np.square(directions[sizes > 1e-8]).sum(axis=0) > 1 - 1e-8)
 
 
@@ -131,12 +134,13 @@ class Search:
 
         Returns the questions answered and the others by then.
         """
-        answered = []
+        answered, sets = 0, []
         with self._network() as sites:
-            while sites.asked < most and not (answered and len(spanned_rows(self.frame, answered))):
+            while sites.asked < most and not len(_spanned(sets)):
                 aim = Aim(self.frame.iloc[self._rng.integers(ROWS)], self._rng)
                 first, second, third = self._rng.permutation([aim.with_, aim.narrow, aim.group, aim.subgroup])[:3]
                 where = self._rng.choice(np.array([None, first, f"{first} and {third}", f"{first} or {third}"]))
                 question = Question(where, (second,))
-                answered += [question] * (sites.fit(question.formula(), where).state == "answered")
-            return len(answered), sites.asked - len(answered), bool(len(spanned_rows(self.frame, answered)))
+                if sites.fit(question.formula(), where).state == "answered":
+                    answered, sets = answered + 1, sets + question.sets(self.frame)
+            return answered, sites.asked - answered, bool(len(_spanned(sets)))

@@ -303,7 +303,7 @@ def test_another_sites_categories_never_make_a_site_show_many_values():
 @pytest.mark.long
 def test_trial_by_country_draws_no_warning_of_another_coding(shared_data):
     trial = pd.read_csv(shared_data / "trial" / "ist.csv")
-    terms = " + ".join(trial.columns.drop(["COUNTRY", "HOSPNUM", "OCCODE", "FDEAD", "DIED", "TD"]))
+    terms = " + ".join(trial.columns.drop(["COUNTRY", "HOSPNUM", "DIED"]))
     for sites in (
         trial.COUNTRY,
         trial.COUNTRY.where(trial.COUNTRY.isin(["UK", "ITAL", "SWIT", "POLA", "NETH"]), "rest"),

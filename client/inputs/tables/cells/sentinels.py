@@ -47,12 +47,15 @@ class _Rest:
                 self._examples = np.union1d(self._examples, values[:_SAMPLE_ROWS])
 
     def is_far(self, value: float) -> bool:
-        """A customary mark need only be clearly apart from this range. Any other must be much further."""
+        """A customary mark need only be clearly apart from this range. Any other must be much further.
+
+        Beside four or more small codes, a 9 is as likely to be one more of them, such as "other".
+        """
         gap, spread, size = max(self.low - value, value - self.high), self.high - self.low, abs(value)
         if value == 0:
             return self._is_far_from_zero()
         if _CUSTOMARY.fullmatch(_spelt(value)):
-            return value < 0 <= self.low or gap > spread * (1 if size < 90 else 0.5) > 0
+            return value < 0 <= self.low or gap > spread * (2 if size < 10 else 1 if size < 90 else 0.5) > 0
         return size >= 9 and value.is_integer() and gap > 10 * spread > 0
 
     def _is_far_from_zero(self) -> bool:

@@ -4,14 +4,14 @@ import math
 import secrets
 import time
 from collections.abc import Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 
 from orthofit.client.remote.master import MasterClient
 from orthofit.client.remote.network import MemberClient
 from orthofit.client.runtime.progress import Progress, silent
-from orthofit.client.stored.files import check_writable, refusal_to_write
 from orthofit.client.stored.home import Home
+from orthofit.client.stored.inviting import free_invitation_paths, save_invitations
 from orthofit.client.stored.membership import Identity, NetworkInvitation, Roster, check_roster, members_of
 from orthofit.common.errors import AuthenticationError, ForbiddenError, InputError, NotFoundError, OrthofitError
 from orthofit.common.mailbox import token_hash
@@ -39,15 +39,7 @@ def create_network(
     """Returns the invitations' paths by member. If one cannot be written, nothing is left behind."""
     check_members(sites, analysts)
     roster = {"master": master.url, "network": secrets.token_hex(8), "sites": list(sites), "analysts": list(analysts)}
-    paths = {name: folder / f"{name}.invite" for name in members_of(list(sites), list(analysts))}
-    try:
-        folder.mkdir(0o700, parents=True, exist_ok=True)
-    except OSError as error:
-        raise refusal_to_write(f"cannot make the folder {folder}", error) from error
-    for path in paths.values():
-        check_writable(path)
-        if path.exists():
-            raise InputError(f"{path} exists, and is never overwritten. Choose another folder.")
+    paths = free_invitation_paths(folder, members_of(list(sites), list(analysts)))
     invitations = [
         NetworkInvitation.model_validate(roster | {"name": name, "token": secrets.token_hex(32)}) for name in paths
     ]
@@ -56,17 +48,7 @@ def create_network(
         for each in invitations
     ]
     master.create_network(NewNetwork(id=invitations[0].network, members=members))
-    written = []
-    try:
-        for invitation in invitations:
-            invitation.save(paths[invitation.name])
-            written.append(paths[invitation.name])
-    except BaseException:
-        for path in written:
-            path.unlink()
-        with suppress(OrthofitError):
-            master.delete_network(invitations[0].network)
-        raise
+    save_invitations(invitations, paths.values(), lambda: master.delete_network(invitations[0].network))
     return paths
 
 

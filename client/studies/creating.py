@@ -1,6 +1,5 @@
 """Setting a study up: its mailbox on the master, and an invitation for each owner."""
 
-import contextlib
 import secrets
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -14,10 +13,9 @@ from orthofit.client.inputs.tables import ModelSpec
 from orthofit.client.inputs.tables.formulas.survival import COX
 from orthofit.client.remote.master import MasterClient
 from orthofit.client.runtime.arguments import check_choice
-from orthofit.client.stored.files import check_writable, refusal_to_write
 from orthofit.client.stored.invitation import Invitation, StudyModel, check_owners
-from orthofit.client.stored.journal import journal_path
-from orthofit.common.errors import InputError, OrthofitError, warn
+from orthofit.client.stored.inviting import free_invitation_paths, save_invitations
+from orthofit.common.errors import InputError, warn
 from orthofit.common.mailbox import token_hash
 from orthofit.common.records import describe
 
@@ -72,15 +70,7 @@ def invite(
     master: MasterClient, folder: Path, owners: Sequence[str], model: StudyModel, split: Split
 ) -> dict[str, Path]:
     """Returns the invitations' paths by owner. If one cannot be written, nothing is left behind."""
-    paths = {owner: folder / f"{owner}.invite" for owner in owners}
-    try:
-        folder.mkdir(0o700, parents=True, exist_ok=True)
-    except OSError as error:
-        raise refusal_to_write(f"cannot make the folder {folder}", error) from error
-    for path in paths.values():
-        check_writable(path)
-        for taken in (each for each in (path, journal_path(path)) if each.exists()):
-            raise InputError(f"{taken} belongs to another study, and is never overwritten. Choose another folder.")
+    paths = free_invitation_paths(folder, owners)
     study, secret, tokens = secrets.token_hex(8), secrets.token_hex(32), [secrets.token_hex(32) for _ in owners]
     shared = {"master": master.url, "study": study, "owners": list(owners), "model": model, **asdict(split)}
     try:
@@ -93,15 +83,5 @@ def invite(
     if split.split == "columns" and not master.cluster and not master.workers():
         warn(f"a study by columns needs workers, and none has joined. Start one: orthofit worker --master {master.url}")
     master.create_study(study, [token_hash(token) for token in tokens])
-    written = []
-    try:
-        for invitation, path in zip(invitations, paths.values(), strict=True):
-            invitation.save(path)
-            written.append(path)
-    except BaseException:
-        for path in written:
-            path.unlink()
-        with contextlib.suppress(OrthofitError):
-            master.delete_study(study)
-        raise
+    save_invitations(invitations, paths.values(), lambda: master.delete_study(study))
     return paths

@@ -3,6 +3,9 @@
 It looks for three kinds of small group: the rows by which one of the question's sets differs from an earlier set or
 from all the rows outside one; the rows between one of its cuts and an earlier cut; and the rows that a piece of its
 filter decides. The sites count them as the guards count cells, so that nobody learns a count that is not small.
+
+Two counts give away a third only if one set is known to lie within the other. So a set that is only counted is compared
+with those of other questions whose conditions are part of its own, or include them.
 """
 
 import math
@@ -118,6 +121,11 @@ def _pieces(part: Part) -> Iterator[Part]:
         yield from _pieces(operand)
 
 
+def _wording(rows: RowSet) -> frozenset[str]:
+    """A filter has `sex == 1` where a level has `sex == '1'`."""
+    return frozenset(each.replace("'", "") for each in rows.conditions)
+
+
 class Comparison:
     """One question's. `run` gives its findings, and its entry for the ledger."""
 
@@ -157,10 +165,18 @@ class Comparison:
         """For each new set and each set, the two counts of `Sketches.differences`. Each pair is compared once."""
         found = np.full((len(self._new), len(self._sets), 2), self._min_cell, np.int64)
         among, first = Sketches(self._finder), len(self._earlier)
+        is_counted = np.array([each.counted for each in self._sets], bool)
+        wordings = list(map(_wording, self._sets)) if is_counted.any() else []
         for at, rows in enumerate(self._new):
-            found[at, :first] = self._book.sketches.differences(rows, self._earlier, self._min_cell)
-            found[at, first : first + at] = among.differences(rows, np.arange(at), self._min_cell)
-            among.extend([rows])
+            compared = ~(is_counted[:first] | rows.counted)
+            for other in np.flatnonzero(~compared).tolist():
+                compared[other] = wordings[other] <= wordings[first + at] or wordings[other] >= wordings[first + at]
+            others = np.flatnonzero(compared)
+            found[at, others] = self._book.sketches.differences(rows, self._earlier[others], self._min_cell)
+            if not rows.counted:
+                others = np.flatnonzero(~is_counted[first : first + at])
+                found[at, first + others] = among.differences(rows, np.arange(len(others)), self._min_cell)
+                among.extend([rows])
         return found
 
     def _counts(self) -> Integers:
@@ -226,11 +242,13 @@ class Comparison:
             words, lambda: self._open_counts(pairs, groups), cells, self._min_cell, self._seats
         )
         thin, is_empty, has_few = clipped.thin(), clipped.is_empty(), clipped.has_few()
-        findings, repeats = [], set()
+        is_rare, findings, repeats = ~is_empty & (clipped.least() < self._min_cell), [], set()
         for at, (own, other) in enumerate(pairs):
-            if is_empty[2 * at] and self._sets[other].alone >= self._new[own].alone:
+            is_counted = self._new[own].counted or self._sets[other].counted
+            if is_empty[2 * at] and self._sets[other].alone >= self._new[own].alone and not is_counted:
                 repeats.add(int(own))
-            for side in (side for side in (0, 1) if (has_few if alone[own, other] else thin)[2 * at + side]):
+            is_small = has_few if alone[own, other] else is_rare if is_counted else thin
+            for side in (side for side in (0, 1) if is_small[2 * at + side]):
                 findings.append((own, self._pair_finding(own, other, side, not is_empty[2 * (len(pairs) + at) + side])))
         in_groups = [self._group_finding(group) for group in groups[thin[4 * len(pairs) :]].tolist()]
         return [*in_groups, *(each for own, each in findings if own not in repeats)], repeats

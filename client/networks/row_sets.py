@@ -111,9 +111,11 @@ class RowFinder:
     def _values(self, name: str, where: Expression) -> Floats | Categories:
         """As in a fit, a level's spellings count as one, and it answers to another site's spelling of it."""
         column = self._column(name)
+        words = [level_name(word) for each, word in compared_words(where.part) if each == name]
+        if column.levels is None and words and np.isnan(column.values).all():  # an empty column may be text elsewhere
+            column = _Column(column.values, words[:1])
         if column.levels is None:
             return column.values
-        words = [level_name(word) for each, word in compared_words(where.part) if each == name]
         own = set(map(code_key, column.levels))
         foreign = {fold(code_key(word)): word for word in words if code_key(word) not in own}
         respelt = [foreign.get(fold(code_key(level)), level) for level in column.levels]

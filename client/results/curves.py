@@ -37,8 +37,9 @@ def _median(times: list[float], values: list[float | None]) -> float | None:
 
 @dataclass(frozen=True, repr=False)
 class Curves(Shown):
-    """What `ask survival` gives. None stands for a number that has no meaning, or a median that is not reached.
+    """What `ask survival` gives.
 
+    None stands for a number that has no meaning, or a median that the curve does not reach.
     Attributes:
         curves: For "all" or for each group, the lists `time`, `at_risk`, `events`, `survival`, `low` and `high`. The
             counts are those of the interval that ends at each time, and `low` and `high` make the 95% interval.
@@ -88,7 +89,8 @@ class Curves(Shown):
     def _median_in_words(self, name: str) -> str:
         middle, low, high = (self.totals[name][key] for key in ("median", "median_low", "median_high"))
         ends = " to ".join("not reached" if each is None else f"{each:g}" for each in (low, high))
-        return f"{name} " * bool(self.by) + ("not reached" if middle is None else f"{middle:g} (95% CI {ends})")
+        unreached = f"not reached by {times[-1]:g}" if (times := self.curves[name]["time"]) else "unknown"
+        return f"{name} " * bool(self.by) + (unreached if middle is None else f"{middle:g} (95% CI {ends})")
 
     def sheet(self) -> Sheet:
         rows = []
@@ -100,7 +102,9 @@ class Curves(Shown):
                 rows.append(Row(f"{time:.12g}", [f"{at_risk:,}", f"{events:,}", survival, Interval(low, high)], 1))
         notes = [
             f"Times of {self.time} are rounded up to multiples of {self.step:g}, and very few events or censorings "
-            "are counted in a later interval. A curve's first row has its totals.",
+            "are counted in a later interval. Each row covers the time since the row above, and counts those at risk "
+            "at its start. A curve's first row has its totals, and it ends where too few people are left to continue "
+            "it.",
             f"Median time: {'; '.join(map(self._median_in_words, self.curves))}.",
             self.test_in_words(),
         ]

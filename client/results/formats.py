@@ -5,7 +5,7 @@ import re
 import textwrap
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from orthofit.common.errors import InputError
 from orthofit.common.spreadsheets import write_csv
@@ -15,6 +15,7 @@ from .latex import as_latex
 from .sheets import Cell, Interval, Row, Sheet
 
 _NOTE_WIDTH = 100
+_PAGE_ROWS = 32
 _FIGURE = re.compile(r"(?!-?\d+, )[-<>]?\d[-+\d.,e%()\[\]/ ]*")  # such as "73 [65, 80]", but not a list
 _THOUSANDS = re.compile(r"\d{1,3}(,\d{3})+")
 _MARKDOWN_SIGNS = re.compile(r"[\\`*_\[\]|$~^#@{}]|^[-+=:](?![\d.])|(?<=\w):(?=//)")
@@ -110,28 +111,46 @@ def _as_markdown(sheet: Sheet) -> str:
     return "\n\n".join([*title, table, *map(_markdown_paragraph, sheet.notes)])
 
 
+def _pages(rows: list[Row]) -> Iterator[list[Row]]:
+    """LaTeX cannot break a table between pages. If it can, a page ends before a row of depth 0."""
+    while len(rows) > _PAGE_ROWS:
+        end = next((at for at in range(_PAGE_ROWS, _PAGE_ROWS // 2, -1) if not rows[at].depth), _PAGE_ROWS)
+        yield rows[:end]
+        rows = rows[end:]
+    yield rows
+
+
 def _as_latex(sheet: Sheet) -> str:
+    """A wide table gets smaller type, and reaches into both margins alike."""
+
     def line(cells: list[str], depth: int = 0) -> str:
         return "\\quad " * depth + " & ".join(map(as_latex, cells)) + " \\\\"
 
-    lines = [
-        "\\begin{table}[htbp]",
-        "% The rules are those of booktabs if the document loads it, and else plain ones.",
-        "".join(f"\\providecommand{{\\{place}rule}}{{\\hline}}" for place in ("top", "mid", "bottom")),
-        "\\centering\\small",
-        f"\\caption{{{as_latex(sheet.title)}}}",
-        f"\\begin{{tabular}}{{{''.join('lr'[is_right] for is_right in _flush_right(sheet))}}}",
-        "\\toprule",
-        line(sheet.head),
-        "\\midrule",
-        *(line([row.name, *map(_typeset, _cells(sheet, row))], row.depth) for row in sheet.rows),
-        "\\bottomrule",
-        "\\end{tabular}",
-    ]
-    if sheet.notes:
-        notes = (f"{as_latex(note)}\\par" for note in sheet.notes)
-        lines += ["\\par\\smallskip", "\\begin{minipage}{\\linewidth}\\footnotesize", *notes, "\\end{minipage}"]
-    return "\n".join([*lines, "\\end{table}"])
+    cells = [sheet.head, *([row.name, *map(_plain, _cells(sheet, row))] for row in sheet.rows)]
+    width = sum(2 + max(map(_width, column)) for column in zip(*cells, strict=True))
+    size = "small" if width <= 72 else "footnotesize" if width <= 92 else "scriptsize"
+    lines, pages = [], list(_pages(sheet.rows))
+    for number, rows in enumerate(pages):
+        lines += [
+            "\\begin{table}[htbp]" + "\\addtocounter{table}{-1}" * bool(number),
+            "% The rules are those of booktabs if the document loads it, and else plain ones.",
+            "".join(f"\\providecommand{{\\{place}rule}}{{\\hline}}" for place in ("top", "mid", "bottom")),
+            f"\\centering\\{size}" + "\\setlength{\\tabcolsep}{3pt}" * (size != "small"),
+            f"\\caption{{{as_latex(sheet.title + ' (continued)' * bool(number))}}}",
+            "\\makebox[\\linewidth]{%",
+            f"\\begin{{tabular}}{{{''.join('lr'[is_right] for is_right in _flush_right(sheet))}}}",
+            "\\toprule",
+            line(sheet.head),
+            "\\midrule",
+            *(line([row.name, *map(_typeset, _cells(sheet, row))], row.depth) for row in rows),
+            "\\bottomrule",
+            "\\end{tabular}}",
+        ]
+        if sheet.notes and number == len(pages) - 1:
+            notes = (f"{as_latex(note)}\\par" for note in sheet.notes)
+            lines += ["\\par\\smallskip", "\\begin{minipage}{\\linewidth}\\footnotesize", *notes, "\\end{minipage}"]
+        lines.append("\\end{table}")
+    return "\n".join(lines)
 
 
 def as_html(text: str) -> str:

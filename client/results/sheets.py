@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+_MOST_DECIMALS = 12
+
 
 class Interval(NamedTuple):
     """It is one cell, such as "0.88 to 1.01". In CSV it is two columns."""
@@ -37,13 +39,18 @@ class Sheet:
 
 def decimals_for(spread: float | None, digits: int = 2) -> int:
     """The decimals that show so many significant digits of an error or a deviation."""
-    return min(12, max(0, digits - 1 - math.floor(math.log10(spread)))) if spread and math.isfinite(spread) else 2
+    return (
+        min(_MOST_DECIMALS, max(0, digits - 1 - math.floor(math.log10(spread))))
+        if spread and math.isfinite(spread)
+        else 2
+    )
 
 
 def rounded(value: float | None, decimals: int) -> str:
     if value is None or math.isnan(value):
         return ""
-    return f"{value:.3g}" if abs(value) >= 1e15 else f"{round(value, decimals) + 0.0:.{decimals}f}"
+    is_extreme = abs(value) >= 1e15 or (decimals == _MOST_DECIMALS and 0 < abs(value) < 1e-9)
+    return f"{value:.3g}" if is_extreme else f"{round(value, decimals) + 0.0:.{decimals}f}"
 
 
 def rounded_p(value: float | None) -> str:

@@ -203,6 +203,43 @@ def test_descriptions_are_in_the_ledger_and_under_the_policy(odd):
     assert_shows(found.groups["south"], TABLES["south"])
 
 
+@pytest.mark.parametrize(
+    "pair",
+    [
+        (Describe.of(["sex"], "num"), Describe.of(["num"], where="sex == 1")),  # two women have num 4
+        (Describe.of(["cp"]), Describe.of(["cp"], where="num < 4")),  # one patient has cp 1 and num 4
+    ],
+    ids=range(2),
+)
+@pytest.mark.parametrize("order", [1, -1])
+def test_second_table_is_held_if_a_hidden_count_would_follow(shared_data, tmp_path, pair, order):
+    with Sites(tmp_path, hospital_files(shared_data, tmp_path)) as sites:
+        assert [sites.ask(each).state for each in pair[::order]] == ["answered", "held"]
+
+
+def test_counts_of_two_columns_that_nearly_coincide_hold_nothing(tmp_path):
+    frame = PEOPLE.assign(twin=PEOPLE.smoker.mask(PEOPLE.index == 9, 1 - PEOPLE.smoker))
+    with Sites(tmp_path, dict(zip(TABLES, split(frame), strict=True))) as sites:
+        sites.answer(Describe.of(["smoker", "twin"]))
+        assert [sites.fit(f"y ~ {name}").state for name in ("twin", "smoker")] == ["answered", "held"]
+
+
+def test_column_of_words_that_one_site_lacks_can_be_asked_for_and_never_shows_that_site(tmp_path):
+    tables = TABLES | {"east": TABLES["east"].assign(ward=None)}
+    rest = pd.concat([tables["north"], tables["south"]])
+    with Sites(tmp_path, tables) as sites:
+        groups = sites.answer(Describe.of(["y"], "ward")).groups
+        assert sites.fit("y ~ ward").result.rows_used == len(rest)
+        assert sites.fit("y ~ 1", "ward == 'west'").result.rows_used == (rest.ward == "west").sum()
+    assert set(groups) == {"all", *rest.ward}
+    assert_shows(groups["all"], rest)
+
+
+def test_tiny_values_keep_their_digits(tmp_path):
+    with Sites(tmp_path, {name: each.assign(y=each.y * 1e-15) for name, each in TABLES.items()}) as sites:
+        assert f"{PEOPLE.y.mean() * 1e-15:.3g} (" in sites.answer(Describe.of(["y"])).summary()
+
+
 def test_sites_that_code_a_column_differently_are_counted_together(tmp_path):
     tables = TABLES | {"east": TABLES["east"].astype({"smoker": bool}).assign(ward=TABLES["east"].ward.str.upper())}
     with Sites(tmp_path, tables) as sites:

@@ -58,6 +58,7 @@ def test_trials_curves_and_test_are_rs(shared_data, tmp_path):
     assert [found.curves["N"][end][at["N"][180]] for end in ("low", "high")] == pytest.approx(
         [0.76881068, 0.78538479], abs=5e-9
     )
+    assert found.curves["Y"]["time"][-1] < 540  # 363 start the last joined interval, and only 36 reach its end
     assert (found.log_rank["statistic"], found.log_rank["df"]) == (pytest.approx(2.110716107, abs=5e-10), 1)
 
 
@@ -103,7 +104,8 @@ def test_event_is_read_in_any_coding_and_a_site_without_events_takes_part(tmp_pa
         ({"t": PEOPLE.t.mask(PEOPLE.index == 5, -3.25)}, 'its column "t" has a negative time.'),
         ({"t": PEOPLE.arm}, "holds words"),
         ({"dead": 0}, "no row has the event"),
-        ({"dead": PEOPLE.dead + (PEOPLE.site == 2)}, 'needs two values, and has "0", "1", "2"'),
+        ({"dead": PEOPLE.dead + (PEOPLE.site == 2)}, 'has "1", "2" at "south", but "0", "1" at'),
+        ({"dead": PEOPLE.index % 3}, 'needs two values, and has "0", "1", "2"'),
         (
             {
                 "dead": PEOPLE.dead
@@ -112,11 +114,37 @@ def test_event_is_read_in_any_coding_and_a_site_without_events_takes_part(tmp_pa
             "fewer than 3 events",
         ),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_faulty_times_or_events_are_refused_with_the_cause(tmp_path, change, words):
     with network(tmp_path, PEOPLE.assign(**change)) as sites:
         assert words in sites.ask(Survival.of("t", "dead", "arm", step=20)).refusal
+
+
+@pytest.mark.parametrize(("coding", "level"), [({0: 0, 1: 1}, None), ({0: "no", 1: "yes"}, "yes")])
+def test_event_that_is_rare_at_every_site_but_not_overall_is_counted(tmp_path, coding, level):
+    dead = pd.Series(PEOPLE.index % 150 == 0).astype(int)
+    with network(tmp_path, PEOPLE.assign(dead=dead.map(coding))) as sites:
+        assert sites.answer(Survival.of("t", "dead", step=20, event_level=level)).totals["all"]["events"] == 6
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_curve_of_a_small_trial_ends_before_its_numbers_at_risk_mislead(tmp_path, seed):
+    frame = followed(150, seed)
+    with network(tmp_path, frame) as sites:
+        found = sites.answer(Survival.of("t", "dead", "arm", step=5))
+    for arm, rows in frame.groupby("arm"):
+        curve = found.curves[arm]
+        truly = np.array([(rows.t > time - 5).sum() for time in curve["time"]])
+        assert len(truly) >= 3
+        assert (truly + 4 >= np.maximum(10, np.array(curve["at_risk"]) / 2)).all()  # a few may be counted late
+
+
+def test_curve_that_is_cut_at_its_most_steps_says_so_and_claims_no_later_time(tmp_path):
+    with network(tmp_path) as sites:
+        found = sites.answer(Survival.of("t", "dead", step=0.02))
+    assert "at most 500 steps" in found.notes[0]
+    assert f"Median time: not reached by {found.curves['all']['time'][-1]:g}." in found.summary()
 
 
 def test_second_grid_is_held_where_it_sets_one_event_apart(tmp_path):

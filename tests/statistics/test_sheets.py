@@ -91,6 +91,7 @@ def test_unknown_format_is_refused_with_the_known_ones():
 @pytest.mark.parametrize("preamble", ["", "\\usepackage{booktabs}"])
 def test_latex_compiles_with_and_without_booktabs(tmp_path, preamble):
     latex, sheets = program("pdflatex"), [hostile_sheet(), sheet_of("y ~ age * ward"), Sheet("", ["a"], [])]
+    sheets.append(Sheet("long and wide", ["name", *["a heading"] * 7], [Row("row", ["1,234 (56.7)"] * 7)] * 100))
     body = "\n\\clearpage\n".join(write_sheet(each, "latex") for each in sheets)
     source = f"\\documentclass{{article}}{preamble}\\begin{{document}}\\listoftables\n{body}\n\\end{{document}}"
     (tmp_path / "paper.tex").write_text(source, "utf-8")
@@ -98,7 +99,9 @@ def test_latex_compiles_with_and_without_booktabs(tmp_path, preamble):
         arguments = [latex, "-halt-on-error", "-interaction=nonstopmode", "-no-shell-escape", "paper.tex"]
         run = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, errors="replace", timeout=60)
         assert run.returncode == 0, run.stdout[-2000:]
-    assert "Missing character" not in (tmp_path / "paper.log").read_text(errors="replace")
+    log = (tmp_path / "paper.log").read_text(errors="replace")
+    assert ("Missing character" in log, "Float too large" in log) == (False, False)
+    assert body.count("1,234") == 700
 
 
 @pytest.mark.parametrize(

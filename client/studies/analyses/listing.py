@@ -40,7 +40,11 @@ class Columns(formats.Shown, dict[str, dict[str, Any]]):
             Row(name, [each["kind"], ", ".join(each["levels"]), ", ".join(each["absent_at"])])
             for name, each in self.items()
         ]
-        return Sheet("The columns", ["Column", "Kind", "Common values", "Absent at"], rows)
+        return Sheet("The columns", ["Column", "Kind", "Common values", "Absent at"], rows, self._notes())
+
+    def _notes(self) -> list[str]:
+        note = 'A column of the kind "other" may mix numbers and words. --categorical reads its values as levels.'
+        return [note] * any("other" in each["kind"] for each in self.values())
 
     def summary(self) -> str:
         width, lines = max(map(len, map(printable, self)), default=0), []
@@ -48,7 +52,7 @@ class Columns(formats.Shown, dict[str, dict[str, Any]]):
             levels = f": {', '.join(column['levels'])}" * bool(column["levels"])
             absent = f" (not at {', '.join(column['absent_at'])})" * bool(column["absent_at"])
             lines.append(f"{printable(name):<{width}}  {printable(column['kind'] + levels + absent)}")
-        return "\n".join(lines)
+        return "\n".join(lines + [f"\n{note}" for note in self._notes()])
 
     def to_frame(self) -> Any:
         """A pandas frame with a row for each column."""

@@ -1,5 +1,6 @@
 """The analysis that gives Kaplan-Meier curves on a grid, and the log-rank test stratified by site."""
 
+from contextlib import suppress
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -31,9 +32,11 @@ class Request(Asked):
     step: Annotated[float, Field(gt=1e-100, lt=1e100)] | None
 
 
-def _event_code(outcome: Sorted, wanted: str | None, warnings: list[str]) -> int:
+def _event_code(outcome: Sorted, wanted: str | None, mismatches: list[str], warnings: list[str]) -> int:
     """The event's position among the levels, as a logistic fit reads it, and 2 if they are R's 1 and 2."""
     levels, keys = outcome.levels, list(map(code_key, outcome.levels))
+    if len(levels) > 2 and mismatches:
+        raise Refusal(f"the event needs the same two values at every site. {mismatches[0]}")
     if wanted is not None:
         with refusing():
             return find_level(levels, wanted, outcome.labels)
@@ -51,6 +54,17 @@ def _event_code(outcome: Sorted, wanted: str | None, warnings: list[str]) -> int
             f"Give --event-level {as_argument(levels[code])} or --event-level {as_argument(levels[1 - code])}"
         )
     return code
+
+
+def _with_rare_event(site: SiteColumns, outcome: Sorted, wanted: str | None) -> Sorted:
+    """No site shows a level that is rare there, though all sites together may have enough such events."""
+    event = "1" if wanted is None and outcome.levels == ["0"] else wanted
+    if event is None or not outcome.needs or len(outcome.levels) != 1:
+        return outcome
+    with suppress(InputError):
+        find_level(outcome.levels, event, outcome.labels)
+        return outcome
+    return site.by_level(outcome.name, also=[event])
 
 
 def _times(site: SiteColumns) -> Floats:
@@ -107,16 +121,15 @@ class Survival(Tallying[Curves]):
 
     def steps(self, site: SiteColumns, by: Sorted | None, seating: Seating, reach: Reach) -> Program[dict[str, Any]]:
         (name,), times, outcome, seats = site.named.times, _times(site), site.sort(0), len(seating.owners)
-        code, usable = (
-            _event_code(outcome, self._asked.event_level, site.notes),
-            ~np.isnan(times) & (outcome.codes >= 0),
-        )
+        outcome = _with_rare_event(site, outcome, self._asked.event_level)
+        code = _event_code(outcome, self._asked.event_level, site.mismatches.get(outcome.name, []), site.notes)
+        usable = ~np.isnan(times) & (outcome.codes >= 0)
         if (times[usable] < 0).any():
             raise Refusal(f"its column {quoted(name)} has a negative time.")
         if self._asked.event_level is None and (outcome.codes[usable] == len(outcome.levels)).any():
             raise Refusal(
-                f"its column {quoted(outcome.name)} has a rare value beside {listed(outcome.levels)}, so there are too "
-                "few events or the column has a third code."
+                f"its column {quoted(outcome.name)} has a rare value beside {listed(outcome.levels)}, so there are few "
+                "events or the column has a third code. If the rare value is the event, name it with --event-level."
             )
         groups = yield from pool_groups(by, usable, [name, *outcome.needs], site.min_cell, seats, keeps_missing=False)
         drawn = groups.parts or [groups.whole]
@@ -129,7 +142,7 @@ class Survival(Tallying[Curves]):
         for group in (each for each in groups if each.conditions is not None):
             for more in ([], [happened], [negated(happened)]):
                 reach.add_set([*(group.conditions or ()), *more], group.needs)
-        reach.add_bounds(name, (above(point.steps * step) for grid in grids for point in grid))
+        reach.add_bounds(name, (above(point.steps * step) for grid in grids for point in grid.points))
         reach.step = step
         if seating.oversight:
             yield from seating.oversight.admit(reach)
@@ -141,7 +154,7 @@ class Survival(Tallying[Curves]):
             notes.append(
                 "There is no log-rank test, since too few events can be compared between groups within a site."
             )
-        if any(point.steps == MOST_STEPS for grid in grids for point in grid):
+        if any(grid.least[-1] >= max(site.min_cell, 1) for grid in grids):
             notes.append(f"A curve has at most {MOST_STEPS} steps. A larger --step shows later times.")
         return {
             "counted": {group.name: each.model_dump() for group, each in curves if group.shown},

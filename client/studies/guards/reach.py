@@ -31,16 +31,18 @@ _PREFIXES = {"USub": "-", "UAdd": "+", "Not": "not ", "Invert": "not "}
 class RowSet(Record):
     """The rows that meet all `conditions`, and have a value in each column that the set `needs`.
 
-    With `alone`, an answer shows each site's part of the set apart from the others'.
+    With `alone`, an answer shows each site's part of the set apart from the others'. Of a set that is `counted`, it
+    shows only the number of rows.
     """
 
     conditions: list[str]
     needs: list[str]
     alone: bool
+    counted: bool = False
 
     @property
     def key(self) -> tuple[object, ...]:
-        return tuple(self.conditions), tuple(self.needs), self.alone
+        return tuple(self.conditions), tuple(self.needs), self.alone, self.counted
 
     def describe(self, beside: "RowSet", with_needs: bool) -> str:
         """`with_needs`, it names the columns that it needs and that the set `beside` it does not."""
@@ -71,9 +73,9 @@ class Reach:
         self._filter = list(map(render, _conjuncts(self.where.part))) if self.where else []
         self.add_cuts(self.where.part.walk() if self.where else ())
 
-    def add_set(self, conditions: Iterable[str], needs: Iterable[str]) -> None:
+    def add_set(self, conditions: Iterable[str], needs: Iterable[str], counted: bool = False) -> None:
         own = sorted({*self._filter, *conditions})
-        self.sets.append(RowSet(conditions=own, needs=sorted(set(needs)), alone=self.alone))
+        self.sets.append(RowSet(conditions=own, needs=sorted(set(needs)), alone=self.alone, counted=counted))
 
     def add_bounds(self, column: str, bounds: Iterable[float]) -> None:
         self.cuts.setdefault(column, set()).update(bounds)

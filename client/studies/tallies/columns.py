@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -105,6 +106,7 @@ class Sorted:
     """Rows by class. `codes` are positions in `levels`, or one more for a level that no site has shown, or -1.
 
     `condition` says which rows have one of some levels, as the ledger writes it. `needs` are the columns behind it.
+    It `is_lacked` if some site has no value at all in such a column.
     """
 
     name: str
@@ -113,6 +115,7 @@ class Sorted:
     needs: list[str]
     condition: Callable[[Sequence[str]], str]
     labels: dict[str, str] = field(default_factory=dict)
+    is_lacked: bool = False
 
 
 class SiteColumns:
@@ -133,6 +136,7 @@ class SiteColumns:
         for note in self._scan.notes(self._scan.columns, self.table.label):
             self.table.note(note)
         self.notes: list[str] = []
+        self.mismatches: dict[str, list[str]] = {}  # those of the notes that tell of another coding, by column
         self.min_cell = min_cell
 
     def close(self) -> None:
@@ -220,7 +224,8 @@ class SiteColumns:
         words = [pair for each in self.named.conditions() for pair in compared_words(each.part)]
         self.notes = [note for each in agreements.values() for note in each.notes]
         for name, each in codings.items():
-            self.notes += find_mismatches(name, each, False)
+            self.mismatches[name] = list(find_mismatches(name, each, False))
+            self.notes += self.mismatches[name]
             self.notes += find_unknown_words(name, each, [word for column, word in words if column == name])
         self._passing = slice(None) if self._own.where is None else self._truth(self._own.where) == TRUE
 
@@ -255,20 +260,26 @@ class SiteColumns:
             spellings.setdefault(spelling_key(level), level)
         return ordered(spellings.values(), pooled_order(codings))
 
-    def by_level(self, name: str) -> Sorted:
+    def by_level(self, name: str, also: Sequence[str] = ()) -> Sorted:
+        """`also` has levels that no site has shown."""
         if (levels := self.levels(name)) is None:
             raise Refusal(
                 f"column {quoted(name)} has too many different numbers, or none, to sort the rows by. Compare it with "
                 f"a number instead, as in {quoted(f'{name} > 0')}."
             )
-        column, values = self._scan.columns[self._own_names[name]], self.numbers(name)
+        column, values, levels = self._scan.columns[self._own_names[name]], self.numbers(name), [*levels, *also]
         distinct, places = np.unique(values[present := ~np.isnan(values)], return_inverse=True)
         own = (
             column.levels.names[int(each)] if column.kind == "text" else number_name(each) for each in distinct.tolist()
         )
         known, codes = {spelling_key(level): code for code, level in enumerate(levels)}, np.full(len(values), -1)
         codes[present] = np.array([known.get(spelling_key(each), len(levels)) for each in own], np.int64)[places]
-        return Sorted(name, levels, codes, [name], lambda some: is_one_of(name, some), self.labels.get(name, {}))
+        return Sorted(
+            name, levels, codes, [name], partial(is_one_of, name), self.labels.get(name, {}), self._is_lacked([name])
+        )
+
+    def _is_lacked(self, names: Sequence[str]) -> bool:
+        return any(each.kind is None for name in names for each in self._codings[name].values())
 
     def sort(self, position: int) -> Sorted:
         """By one of the sorters."""
@@ -279,7 +290,11 @@ class SiteColumns:
         truth, text = self._truth(own)[self._passing], render(pooled.part)
         ways = {"False": negated(text), "True": text}
         codes = np.where(truth == UNKNOWN, -1, truth).astype(np.int64)
-        return Sorted(pooled.text, list(ways), codes, [], lambda some: " or ".join(f"({ways[each]})" for each in some))
+
+        def condition(some: Sequence[str]) -> str:
+            return " or ".join(f"({ways[each]})" for each in some)
+
+        return Sorted(pooled.text, list(ways), codes, [], condition, is_lacked=self._is_lacked(pooled.columns))
 
 
 def _by_column(owners: Sequence[str], greetings: Sequence[Greeting]) -> dict[str, Codings]:

@@ -2,9 +2,10 @@
 
 The sites first count the events and the censorings of each interval as the guards count cells. An interval with a few
 events, over all sites, is joined to the next. A few censorings are carried on alone, since to delay many events for
-their sake would bend the curve. A curve ends before only a few rows would be left. Only then are the joined intervals
-counted exactly. The log-rank test is stratified by site, so each site makes its sums from its own
-exact times.
+their sake would bend the curve. Only then are the joined intervals counted exactly. A curve ends before only a few rows
+would be left, or before a joined interval that most of its rows do not last through.
+
+The log-rank test is stratified by site, so each site makes its sums from its own exact times.
 """
 
 from collections.abc import Iterator, Sequence
@@ -75,6 +76,35 @@ def join_intervals(counts: Integers, enough: int) -> list[Point]:
     return points
 
 
+@dataclass(frozen=True)
+class Grid:
+    """One curve's `points`. For each interval and then for all beyond the grid, at `least` so many rows end there.
+
+    That number `is_exact` unless some site has enough events or censorings in the interval.
+    """
+
+    points: list[Point]
+    least: Integers
+    is_exact: Flags
+
+    def trusted(self, at_risk: list[int]) -> int:
+        """How many points can be shown. `at_risk` has the rows at the start of each one's interval, and those left.
+
+        A joined interval counts all its rows as at risk until its end, which misleads if most have gone by then.
+        """
+        start = 0
+        for at, point in enumerate(self.points):
+            earlier = slice(start, point.steps)
+            if self.is_exact[earlier].all():
+                lasting = at_risk[at] - int(self.least[earlier].sum())
+            else:
+                lasting = at_risk[at + 1] + int(self.least[point.steps])
+            if lasting < max(min(_FEWEST_AT_RISK, at_risk[0]), at_risk[at] / 2):
+                return at
+            start = point.steps + 1
+        return len(self.points)
+
+
 @dataclass
 class FollowUp:
     """One site's `times`, and which of them `ended` in the event. Only the rows of the `groups` count."""
@@ -130,33 +160,37 @@ class FollowUp:
             [np.bincount(cells[each.rows], minlength=2 * MOST_STEPS + 4).reshape(-1, 2) for each in self.groups]
         )
 
-    def settle_grids(self, step: float) -> Program[list[list[Point]]]:
-        """Each group's points. There is one at time 0 only for rows that end there."""
+    def settle_grids(self, step: float) -> Program[list[Grid]]:
+        """Each group's. There is a point at time 0 only for rows that end there."""
         words, enough = "this site's events and censorings in each interval, if they are few", max(self.min_cell, 1)
         shape = len(self.groups), MOST_STEPS + 2, 2
         clipped = yield from pool_clipped(
             words, lambda: self._by_interval(step).ravel(), int(np.prod(shape)), enough, self.seats
         )
-        least = clipped.least().reshape(shape)
-        return [
-            [point for point in join_intervals(each, enough) if group.shown and (point.steps or each[0].any())]
-            for each, group in zip(least, self.groups, strict=True)
-        ]
+        least, grids = clipped.least().reshape(shape), []
+        is_exact = clipped.with_enough.reshape(shape).sum(axis=2) == 0
+        for counts, exact, group in zip(least, is_exact, self.groups, strict=True):
+            points = [each for each in join_intervals(counts, enough) if each.steps or counts[0].any()]
+            grids.append(Grid(points * group.shown, counts.sum(axis=1), exact))
+        return grids
 
-    def count(self, step: float, grids: list[list[Point]]) -> Program[list[Counted]]:
+    def count(self, step: float, grids: list[Grid]) -> Program[list[Counted]]:
         def own() -> Iterator[int]:
             for each, grid in zip(self._by_interval(step), grids, strict=True):
                 totals = np.cumsum(np.vstack([[0, 0], each]), axis=0).tolist()
-                yield from (count for at in grid for count in (totals[at.steps + 1][0], totals[at.censored + 1][1]))
+                for point in grid.points:
+                    yield from (totals[point.steps + 1][0], totals[point.censored + 1][1])
                 yield from totals[-1]
 
         words = "the counts of events and of censorings up to each time of the grid"
         totals, curves = iter((yield from secure_sum(words, integers.COUNT_BYTES, lambda: list(own()))).total), []
         for grid in grids:
-            events, censored = np.array([[0, 0], *([next(totals), next(totals)] for _ in range(len(grid) + 1))]).T
+            pairs = ([next(totals), next(totals)] for _ in range(len(grid.points) + 1))
+            events, censored = np.array([[0, 0], *pairs]).T
             rows = int(events[-1] + censored[-1])
-            at_risk = [each for each in (rows - events - censored)[:-2].tolist() if each >= min(_FEWEST_AT_RISK, rows)]
-            times = [float(f"{at.steps * step:.12g}") for at in grid[: len(at_risk)]]
+            at_risk = (rows - events - censored)[:-1].tolist()
+            at_risk = at_risk[: grid.trusted(at_risk)]
+            times = [float(f"{at.steps * step:.12g}") for at in grid.points[: len(at_risk)]]
             in_interval = np.diff(events)[: len(at_risk)].tolist()
             curves.append(
                 Counted(rows=rows, all_events=int(events[-1]), time=times, at_risk=at_risk, events=in_interval)

@@ -98,7 +98,8 @@ def pool_groups(
     """`usable` marks the rows that have the columns which the analysis `needs`.
 
     It takes one sum, or two for rare groups.
-    With `keeps_missing`, the rows that lack `by` make a group, unless they are too few. Otherwise they are left out.
+    With `keeps_missing`, the rows that lack `by` make a group, unless they are too few or a whole site is among them.
+    Otherwise they are left out.
     """
     enough, size = max(min_cell, ROWS_PER_COEFFICIENT) if min_cell else 1, len(by.levels) + 1 if by else 0
     codes = np.where(usable, by.codes if by else 0, -2)
@@ -139,7 +140,7 @@ def pool_groups(
                 f"{quoted(parts[-1].name)}."
             )
         )
-    if keeps_missing and not (is_empty[1] or is_thin[1]):
+    if keeps_missing and not (is_empty[1] or is_thin[1] or by.is_lacked):
         parts.append(Group(unique_name(MISSING, names), codes == -1, None, needs, compared=False))
         return Groups(Group(ALL, usable, [], needs), parts, enough, notes)
     if not is_empty[1]:

@@ -4,10 +4,12 @@ A column is described by group only if every group has enough values in it, and 
 rare in any group are joined in all groups. A count of missing values is always given, as it is for a fit.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property, partial
+from itertools import accumulate, compress, islice, pairwise, product
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,7 @@ from orthofit.client.inputs.tables.table import Floats, Integers
 from orthofit.client.studies.guards.cells import CODES, Tally
 from orthofit.client.studies.guards.clipped import pool_clipped
 from orthofit.client.studies.guards.leverage import MOST_LEVERAGE
-from orthofit.client.studies.guards.reach import Oversight, Reach
+from orthofit.client.studies.guards.reach import Oversight, Reach, is_one_of
 from orthofit.client.studies.guards.review import FEWEST_ROWS_TO_JUDGE, TOO_LARGE
 from orthofit.client.studies.protocol.requests import Program, Refusal, sum_exactly
 from orthofit.client.studies.rows.stateful import square_root
@@ -27,6 +29,7 @@ from .groups import OTHER, Group, Groups
 from .quartiles import FEWEST_ROWS, Sample, pool_quartiles
 
 _CELLS = 2 + len(CODES)  # for one column in one group: its values, and those that differ from the usual ones
+_MOST_COUNTS = 1000  # of one table's levels, that enter the ledger. Those over all groups come first.
 
 Summary = dict[str, Any]
 
@@ -39,6 +42,7 @@ class _Column:
     name: str
     levels: list[str] | None
     told: Sequence[bool] = ()
+    least: Integers | None = None  # bounds on the pooled `tally`, with a row for each group
 
     @cached_property
     def _values(self) -> Floats:
@@ -58,6 +62,12 @@ class _Column:
         tally.add(values)
         return [len(values), *tally.apart()]
 
+    def tally(self, group: Group) -> list[int]:
+        """The rows of each level, and last of those that no site has shown. Measurements have none."""
+        if self.levels is None:
+            return []
+        return list(np.bincount(self.own(group).astype(np.int64), minlength=len(self.levels) + 1).tolist())
+
     def has_outlier(self, group: Group) -> bool:
         if self.levels is not None or len(values := self.own(group)) < FEWEST_ROWS_TO_JUDGE:
             return False
@@ -70,7 +80,7 @@ class _Column:
         values = self.own(group)
         yield Fraction(len(values))
         if is_told and self.levels is not None:
-            yield from map(Fraction, np.bincount(values.astype(np.int64), minlength=len(self.levels) + 1).tolist())
+            yield from map(Fraction, self.tally(group))
         elif is_told:
             shift = float(values[0]) if len(values) else 0.0
             with np.errstate(all="ignore"):
@@ -126,6 +136,8 @@ class FirstTable:
             for needs in [[], *([each.name] for each in self._columns if each.told[at])]:
                 if group.conditions is not None:
                     reach.add_set(group.conditions, [*group.needs, *needs])
+        for group, name, level in islice(self._counts_shown(), _MOST_COUNTS):
+            reach.add_set([*(group.conditions or ()), is_one_of(name, [level])], [*group.needs, name], counted=True)
         if self._oversight:
             yield from self._oversight.admit(reach)
         words = "the counts of rows, of missing values and of each level, and each column's sum and sum of squares"
@@ -139,6 +151,15 @@ class FirstTable:
             if group.shown
         }
 
+    def _counts_shown(self) -> Iterator[tuple[Group, str, str]]:
+        """Each count of a column's level that the table may show. Some of them will be joined to hide rare ones."""
+        for at, group in enumerate(self._groups):
+            for column in (each for each in self._columns if each.told[at] and group.conditions is not None):
+                if column.levels is not None and column.least is not None:
+                    is_rare = (column.least > 0) & (column.least < self._site.min_cell)
+                    shown = (column.least[at] > 0) & ~(is_rare.any(axis=0) if at else is_rare[0])
+                    yield from ((group, column.name, level) for level in compress(column.levels, shown))
+
     def _own_cells(self) -> Integers:
         for column in self._columns if self._oversight and self._own_guards else ():
             if self._oversight and any(map(column.has_outlier, self._groups)):
@@ -146,13 +167,19 @@ class FirstTable:
                     f"one of your values of {quoted(column.name)} is far from all your others. Unless other sites have "
                     "such values too, the mean and the deviation can give it away."
                 )
-        return np.array([each.cells(group, self._enough) for each in self._columns for group in self._groups]).ravel()
+        pairs = list(product(self._columns, self._groups))
+        cells = [count for column, group in pairs for count in column.cells(group, self._enough)]
+        return np.array(cells + [count for column, group in pairs for count in column.tally(group)])
 
     def _check_cells(self) -> Program[None]:
         shape = len(self._columns), len(self._groups), _CELLS
-        words = "this site's number of values of each column in each group, if it is small"
-        clipped = yield from pool_clipped(words, self._own_cells, int(np.prod(shape)), self._enough, self._seats)
-        for column, is_thin in zip(self._columns, np.asarray(clipped.thin().reshape(shape).any(axis=2)), strict=True):
+        tallies = (0 if each.levels is None else shape[1] * (len(each.levels) + 1) for each in self._columns)
+        ends = list(accumulate(tallies, initial=math.prod(shape)))
+        words = "this site's number of values of each column, and of each level, in each group, if it is small"
+        clipped = yield from pool_clipped(words, self._own_cells, ends[-1], self._enough, self._seats)
+        thin, bounds = np.asarray(clipped.thin()[: ends[0]].reshape(shape).any(axis=2)), clipped.least()
+        for column, is_thin, (start, end) in zip(self._columns, thin, pairwise(ends), strict=True):
+            column.least = bounds[start:end].reshape(shape[1], -1)
             column.told = [not is_thin[0], *[not is_thin.any()] * (len(is_thin) - 1)]
             if is_thin.any():
                 self.notes.append(_withheld(column.name, overall=not is_thin[0]))
@@ -189,7 +216,8 @@ class FirstTable:
                 if len(told) < len(counts):
                     self.notes.append(_withheld(name, overall=True))
                 if OTHER in joined[0] and OTHER not in levels:
-                    self.notes.append(f'In {name}, "{OTHER}" has the rare levels and any that is needed to hide them.')
+                    note = f'In {name}, "{OTHER}" has the rare levels and any that is needed to hide them.'
+                    self.notes.append(note + " Its P and SMD compare only the levels shown." * (len(told) > 1))
                 return joined
         self.notes.append(_withheld(name, overall=False))
         return []

@@ -31,6 +31,12 @@ negative|Positive neg|POS -|+ absent|Present normal|abnormal benign|Malignant he
 nein|ja non|oui No|Sí nee|ja failure|Success fail|Pass none|mild not_detected|detected no_stroke|Stroke
 non-smoker|Smoker unemployed|employed without_pain|with_pain discharged|died censored|failure 0_no|1_yes
 2._No|1._Yes 0_placebo|1_drug
+HIV_negative|HIV_positive HIV-|HIV+ No,_not_diagnosed|Yes,_diagnosed No_(2)|Yes_(1) Alive_at_30_days|Dead_at_30_days
+Healthy_control|Cancer_case Stroke-free|Stroke Free_of_disease|Disease_present Alive_at_1_year|Not_alive_at_1_year
+Survived|Didn't_survive Went_home|Died_in_hospital Did_not_die|Died Non-smoker|Current_smoker Survivor|Non-survivor
+No_complication|Any_complication Alive_without_disease|Alive_with_disease Unvaccinated_child|Child_vaccinated
+No_evidence_of_disease|Local_recurrence Uninfected_at_birth|Infected_at_birth Was_not_admitted|Was_admitted
+Never_smoked|Ever_smoked
 """
 
 
@@ -49,7 +55,8 @@ def test_well_known_pair_has_its_event_whatever_the_alphabet_says(pair):
         ({0: "dead", 1: "alive"}, 0, 1),
         ({1: "case", 2: "control"}, 2, 1),
         ({1: "Yes", 2: "No"}, 2, 1),
-        ({1: "zebra", 2: "ant"}, 1, 2),
+        ({1: "HIV positive", 2: "HIV negative"}, 2, 1),
+        ({1: "Yes, diagnosed", 2: "No, not diagnosed"}, 2, 1),
         ({0: "no", 1: "yes", 9: "unknown"}, 0, 1),
     ],
 )
@@ -59,6 +66,31 @@ def test_labelled_target_has_its_event_by_its_codes_or_its_words(tmp_path, label
     assert (found.b.tolist(), found.design.event.level, "NOTHING SAYS" in found.notes) == (ILL, labels[yes], False)
     for event in (str(no), labels[no]):
         assert (1 - load(tmp_path / "t", event=event).b).tolist() == ILL
+
+
+@pytest.mark.parametrize("labels", [{1: "zebra", 2: "ant"}, {1: "Low", 2: "Mid"}])
+def test_codes_1_and_2_are_only_a_guess_at_the_event(tmp_path, labels):
+    pyreadstat.write_dta(frame_of(1, 2), tmp_path / "t", variable_value_labels={"y": labels})
+    found = load(tmp_path / "t")
+    assert (found.b.tolist(), found.design.event.level) == (ILL, labels[2])
+    assert f"Give --event {labels[2]} or --event {labels[1]}" in found.notes
+    for event in ("1", labels[1]):
+        assert (1 - load(tmp_path / "t", event=event).b).tolist() == ILL
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        ("Triple negative", "Luminal"),
+        ("Not present", "Absent"),
+        ("Died of cancer", "Other death"),
+        ("Alive with disease", "Lost"),
+        ("No answer", "Answered"),
+        ("No MI", "Non-fatal MI"),
+    ],
+)
+def test_words_that_do_not_oppose_each_other_name_no_event(pair):
+    assert "NOTHING SAYS" in load(frame_of(*pair)).notes
 
 
 def test_order_that_the_user_has_declared_names_the_event():

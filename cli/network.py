@@ -115,7 +115,7 @@ def rehearse(
     master: Annotated[str | None, f.flag("Default: a master on this machine.", "URL")] = None,
 ) -> None:
     """Run a master and all sites on this machine until stopped, to try questions out."""
-    import threading
+    import time
 
     from orthofit.client.networks.local import Rehearsal
     from orthofit.client.studies.rehearsal import assign_dictionaries, owners_named_after
@@ -127,4 +127,5 @@ def rehearse(
     readings = {name: reading.options(dictionary=path) for name, path in dictionaries.items()}
     with Rehearsal(dict(zip(names, tables, strict=True)), readings, master, folder) as rehearsal:
         display.say(f"ready, until you stop this with Ctrl-C. Try: orthofit ask columns --home {rehearsal.home}")
-        threading.Event().wait()
+        while True:
+            time.sleep(0.2)  # an endless wait would not notice a signal that another thread has taken

@@ -59,6 +59,7 @@ class QuestionStatus(BaseModel):
     )
     digest: str = Field(description="The SHA-256 of the sealed question, in hex.")
     asked: float = Field(description="In seconds since 1970.")
+    attempt: int = Field(1, description="It rises each time that the sites take up a held question again.")
     step: int = Field(description="The step that the question's study has reached, or 0 if it has none.")
     waiting_for: list[int] = Field(description="The sites that it waits for, or by which it is held.")
 

@@ -223,9 +223,10 @@ class Admission:
         site, stances, min_cell = self._site, self._stances, self._min_cell
         site.read_book(self._entries)
         epoch = hashlib.sha256(" ".join(each.table for each in stances).encode()).hexdigest()[:16]
-        findings, entry = yield from Comparison(
-            site.book, reach, self._taken.number, epoch, min_cell, len(stances)
-        ).run()
+        comparison = Comparison(site.book, reach, self._taken.number, epoch, min_cell, len(stances))
+        if self._own.min_cell and "unreadable" not in self._own.approved and not comparison.reads_filter_alike():
+            raise self._held(reasons.UNREADABLE)
+        findings, entry = yield from comparison.run()
 
         def unapproved(stance: Stance) -> Reasons:
             """All sites with guards hold it, since the analyst would learn too much if only those with the rows did."""

@@ -35,6 +35,7 @@ from .members import POLL_SECONDS, open_client, trusted_keyring
 
 _QUIET_SECONDS = 1.0  # a shorter wait is not worth a word
 _WORD_SECONDS = 5.0
+_NO_QUESTION = b"withdrawn"  # a site that gets it in time refuses it as unsigned
 _WHERE_HELD = ", where it is held"
 
 
@@ -84,7 +85,7 @@ class Analyst(AbstractContextManager["Analyst"]):
             raise InputError("the question has characters that are not valid text") from None
         self._limit_waits(timeout)
         self._release_answers()
-        number = self._next or self.client.network().asked + 1
+        number = self._next or self._free_number()
         while True:
             asked = Asked(question.id, number, time.time(), content, seal_question(self._keyring, number, content))
             if len(asked.sealed) > limits.MAX_QUESTION_BYTES:
@@ -92,11 +93,29 @@ class Analyst(AbstractContextManager["Analyst"]):
             try:
                 self._send(asked)
             except ConflictError:  # another analyst was quicker
-                if number == (number := self.client.network().asked + 1):
+                was_guessed, self._next = bool(self._next), None
+                if number == (number := self._free_number()) and not was_guessed:
                     raise
             else:
                 self._next = number + 1
                 return number
+
+    def _free_number(self) -> int:
+        """A master that was restored from a backup hands out numbers again.
+
+        Those of this home's results are used up.
+        """
+        latest, asked = self._questions.latest_sent(), self.client.network().asked
+        if latest > asked:
+            warn(
+                f"the master has forgotten the questions after number {asked}, as if it was restored from a backup. "
+                "Your results are kept, but any that you still wait for must be asked again."
+            )
+        for number in range(asked + 1, latest + 1):
+            with suppress(ConflictError):  # another analyst was quicker
+                self.client.ask(number, _NO_QUESTION)
+                self.client.cancel(number)
+        return max(asked, latest) + 1
 
     def _limit_waits(self, timeout: float | None) -> float:
         give_up_at = time.monotonic() + (math.inf if timeout is None else timeout)

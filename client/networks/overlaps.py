@@ -17,6 +17,7 @@ from itertools import pairwise, product
 from typing import Literal
 
 import numpy as np
+from pydantic import Field
 
 from orthofit.client.inputs.tables.formulas.parts import Part
 from orthofit.client.inputs.tables.table import Flags, Integers
@@ -46,6 +47,7 @@ class Entry(Record):
     cuts: dict[str, list[float]]
     step: float | None
     labels: dict[str, dict[str, str]]
+    spellings: dict[str, dict[str, str]] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,7 @@ class Book:
 
     def add(self, entry: Entry) -> None:
         self.finder.learn_labels(entry.labels)
+        self.finder.learn_spellings(entry.spellings)
         self.sketches.extend(sets := [*entry.sets, *entry.repeats])
         self.known.update(each.key for each in sets)
         self.numbers += [entry.number] * len(sets)
@@ -132,6 +135,8 @@ class Comparison:
     def __init__(self, book: Book, reach: Reach, number: int, epoch: str, min_cell: int, seats: int) -> None:
         self._book, self._finder, self._reach, self._number = book, book.finder, reach, number
         self._epoch, self._min_cell, self._seats = epoch, min_cell, seats
+        self._finder.learn_labels(reach.labels)
+        self._finder.learn_spellings(reach.spellings)
         self._new = list({each.key: each for each in reach.sets if each.key not in book.known}.values())
         cuts = {column: sorted(own - book.cuts.get(column, {}).keys()) for column, own in reach.cuts.items()}
         self._cuts = {column: bounds for column, bounds in cuts.items() if bounds}
@@ -145,8 +150,13 @@ class Comparison:
         self._sets = [*(book.sketches.sets[at] for at in self._earlier), *self._new]
         self._own_differences, self._own_counts = cache(self._differences), cache(self._counts)
 
+    def reads_filter_alike(self) -> bool:
+        """Whether the filter lets in as many of this site's rows here as in the analysis. If not, no set is right."""
+        if self._reach.where is None:
+            return True
+        return count(self._finder.bitmap(self._reach.filtered())) == self._reach.passing
+
     def run(self) -> Program[tuple[list[Finding], Entry]]:
-        self._finder.learn_labels(self._reach.labels)
         findings, repeats = (yield from self._compare()) if self._min_cell else ([], set())
         entry = Entry(
             number=self._number,
@@ -156,6 +166,7 @@ class Comparison:
             cuts=self._cuts,
             step=self._reach.step,
             labels=self._reach.labels,
+            spellings=self._reach.spellings,
         )
         return findings, entry
 
@@ -266,5 +277,7 @@ class Comparison:
         if group >= self._range_cells:
             return Finding("filter", render(self._pieces[(group - self._range_cells) // 2]))
         found = self._ranges[group % len(self._ranges)]
-        own, earlier = (f"{found.column} at {each:.12g}" for each in (found.own, found.earlier))
+        own, earlier = (
+            f"{found.column} at {self._finder.spell(found.column, each)}" for each in (found.own, found.earlier)
+        )
         return Finding("cut", own, earlier, self._book.cuts[found.column][found.earlier])

@@ -16,6 +16,10 @@ PER_SITE = {
     "per site": "The answer would show your site's results apart from the other sites', and your policy says "
     'per_site = "ask".'
 }
+UNREADABLE = {
+    "unreadable": "Your site cannot tell for certain which people its filter chooses, so it cannot compare it with the "
+    "earlier questions. Refuse it unless the filter is plainly harmless."
+}
 _LEDGER_ADVICE = (
     "If you have a newer backup, stop the site and put it back first. If you approve, your site goes on, and copies "
     "from the other sites what it needs to compare new questions with the earlier ones."

@@ -8,6 +8,7 @@ mostly differ in many. Only where they are close is a bitmap made again, from th
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from functools import lru_cache, reduce
 
 import numpy as np
@@ -17,15 +18,14 @@ from numpy.typing import NDArray
 
 from orthofit.client.inputs.tables import ReadOptions
 from orthofit.client.inputs.tables.cells.forms import ColumnKind
-from orthofit.client.inputs.tables.cells.levels import code_key, level_name, spelling_key
+from orthofit.client.inputs.tables.cells.levels import level_name
 from orthofit.client.inputs.tables.cells.scan import scan_table
 from orthofit.client.inputs.tables.formulas.expression import Expression
 from orthofit.client.inputs.tables.formulas.filters import TRUE, compared_words, parse_filter, truth
 from orthofit.client.inputs.tables.formulas.operations import Categories
 from orthofit.client.inputs.tables.kept import KeptTable
 from orthofit.client.inputs.tables.missing import is_missing
-from orthofit.client.inputs.tables.names import fold
-from orthofit.client.inputs.tables.selection import filter_levels
+from orthofit.client.inputs.tables.selection import filter_categories, filter_levels
 from orthofit.client.inputs.tables.table import Flags, Floats, Integers, Table
 from orthofit.client.studies.guards.reach import RowSet
 from orthofit.client.studies.rows.owner_column import OWNER, OwnedTable
@@ -47,6 +47,7 @@ class _Column:
 
     values: Floats
     levels: list[str] | None
+    is_date: bool = False
 
 
 class RowFinder:
@@ -55,7 +56,7 @@ class RowFinder:
     def __init__(self, table: KeptTable, reading: ReadOptions, owner: str) -> None:
         self._kept, self._reading, self._height = table, reading, table.size
         self._table: Table = table.view() if table.finder().matches(OWNER) else OwnedTable(table.view(), owner)
-        self._names = self._table.finder()
+        self._names, self._spellings = self._table.finder(), dict[str, dict[str, str]]()
         self.every_row = self._pack(np.ones(table.size, bool))
         self._column, self._parse = lru_cache(16)(self._read_column), lru_cache(1024)(self._parse_condition)
         self.having, self.meeting = lru_cache(256)(self._find_values), lru_cache(256)(self._find_rows)
@@ -75,6 +76,19 @@ class RowFinder:
                     self._column.cache_clear()
                     self.meeting.cache_clear()
 
+    def learn_spellings(self, spellings: Mapping[str, Mapping[str, str]]) -> None:
+        for wanted, agreed in spellings.items():
+            for name in (name for name in self._names.matches(wanted) if self._spellings.get(name) != agreed):
+                self._spellings[name] = dict(agreed)
+                self.meeting.cache_clear()
+
+    def spell(self, column: str, value: float) -> str:
+        """A bound on a column, as a steward would write it."""
+        with suppress(InputError, OverflowError):
+            if self._column(self._names.find(column)).is_date:
+                return str(datetime(1970, 1, 1) + timedelta(value)).removesuffix(" 00:00:00")
+        return f"{value:.12g}"
+
     def _read_column(self, name: str) -> _Column:
         if name not in self._table.declared_levels:
             with suppress(InputError):  # words among numbers, which a question can ask for as categories
@@ -85,7 +99,9 @@ class RowFinder:
         scan = scan_table(self._table, {name: kind}, self._reading)
         with closing(scan.spill):
             column, values = scan.columns[name], np.concatenate([piece[1] for piece in scan.spill])
-        return _Column(values, column.levels.names) if column.kind == "text" else _Column(values * column.scale, None)
+        if column.kind == "text":
+            return _Column(values, column.levels.names)
+        return _Column(values * column.scale, None, column.kind == "date")
 
     def _find_values(self, column: str) -> Bits:
         """The rows that have a value in a column."""
@@ -109,20 +125,16 @@ class RowFinder:
             return self._pack(truth(where.part, values, gaps) == TRUE)
 
     def _values(self, name: str, where: Expression) -> Floats | Categories:
-        """As in a fit, a level's spellings count as one, and it answers to another site's spelling of it."""
+        """As in a fit, a level takes the spelling on which the sites have agreed."""
         column = self._column(name)
         words = [level_name(word) for each, word in compared_words(where.part) if each == name]
         if column.levels is None and words and np.isnan(column.values).all():  # an empty column may be text elsewhere
             column = _Column(column.values, words[:1])
         if column.levels is None:
             return column.values
-        own = set(map(code_key, column.levels))
-        foreign = {fold(code_key(word)): word for word in words if code_key(word) not in own}
-        respelt = [foreign.get(fold(code_key(level)), level) for level in column.levels]
-        first = {spelling_key(level): code for code, level in reversed(list(enumerate(respelt)))}
-        merged = np.array([first[spelling_key(level)] for level in respelt] or [0])
-        levels, numbers = filter_levels(self._table, name, respelt, words)
-        return Categories(merged[np.nan_to_num(column.values).astype(np.int64)], levels, numbers=numbers)
+        spellings = self._spellings.get(name, {})
+        respelt = [spellings.get(level, level) for level in column.levels]
+        return filter_categories(column.values, *filter_levels(self._table, name, respelt, words))
 
     def complete_in(self, columns: Iterable[str]) -> Bits:
         return reduce(np.bitwise_and, map(self.having, columns), self.every_row)

@@ -136,8 +136,10 @@ class SiteServer(AbstractContextManager["SiteServer"]):
         if not sealed:
             return None
         key = open_sites_key(self._keyring, sealed)
+        answerer = Answerer(self._home, self._site, key, client, self._hear)
+        answerer.desk.release_forgotten()
         log.info("ready for questions")
-        return Answerer(self._home, self._site, key, client, self._hear)
+        return answerer
 
     def _hear(self, phase: str, fraction: float | None = None, note: str = "") -> None:
         """Called whenever the master has replied. A wait for other sites is logged once."""

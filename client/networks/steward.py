@@ -57,6 +57,15 @@ class Desk:
                     taken, replace(taken, state="ended"), [event(taken.number, "ended", ENDED_ELSEWHERE)]
                 )
 
+    def release_forgotten(self) -> None:
+        """Let go of the holds that a restored or new ledger lacks. Their questions then come again, and are tested."""
+        for each in self.client.network().questions:
+            if each.state == "held" and self.keyring.identity.number in each.waiting_for:
+                known = self.ledger.question(each.number)
+                if known is None or known.attempt < each.attempt:
+                    with suppress(NotFoundError):  # it has been cancelled
+                        self.client.pause(each.number, each.attempt, holds=False)
+
     def _find(self, number: int) -> Taken:
         if not (taken := 1 <= number <= limits.MAX_QUESTION_NUMBER and self.ledger.question(number)):
             raise InputError(f"this site has had no question {number}. `orthofit site pending` lists those that wait.")

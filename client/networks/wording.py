@@ -49,10 +49,14 @@ def consent_screen(
     ]
     if change:
         is_small = 0 < max(change.new, change.gone) < policy.min_cell
+        is_unclear = 2 * change.gone > change.earlier_rows
         about_table += [
             f"THIS IS NOT THE TABLE THAT YOU AGREED TO, or it is read with other flags. {describe_change(change)}.",
             "An analyst who asks an earlier question again learns the difference between the two tables."
             + " WITH SO FEW ROWS, THAT GIVES THOSE PEOPLE'S VALUES AWAY. Wait until more have changed." * is_small,
+            "Most rows differ, as they do when a column is added, removed or recoded. THAT CAN HIDE A CHANGE IN ONE OR "
+            f"TWO PEOPLE. The table now has {table.size:,} rows. Agree only if the people are the same, or if many "
+            "have changed." * is_unclear,
         ]
     answered = [
         "Nothing: your policy holds every question for you."

@@ -15,7 +15,7 @@ from .latex import as_latex
 from .sheets import Cell, Interval, Row, Sheet
 
 _NOTE_WIDTH = 100
-_PAGE_ROWS = 32
+_PAGE_ROWS, _FEW_ROWS = 36, 8
 _FIGURE = re.compile(r"(?!-?\d+, )[-<>]?\d[-+\d.,e%()\[\]/ ]*")  # such as "73 [65, 80]", but not a list
 _THOUSANDS = re.compile(r"\d{1,3}(,\d{3})+")
 _MARKDOWN_SIGNS = re.compile(r"[\\`*_\[\]|$~^#@{}]|^[-+=:](?![\d.])|(?<=\w):(?=//)")
@@ -111,10 +111,12 @@ def _as_markdown(sheet: Sheet) -> str:
     return "\n\n".join([*title, table, *map(_markdown_paragraph, sheet.notes)])
 
 
-def _pages(rows: list[Row]) -> Iterator[list[Row]]:
+def _pages(sheet: Sheet) -> Iterator[list[Row]]:
     """LaTeX cannot break a table between pages. If it can, a page ends before a row of depth 0."""
-    while len(rows) > _PAGE_ROWS:
-        end = next((at for at in range(_PAGE_ROWS, _PAGE_ROWS // 2, -1) if not rows[at].depth), _PAGE_ROWS)
+    rows, note_lines = sheet.rows, sum(1 + len(note) // 80 for note in sheet.notes)
+    while len(rows) > max(_PAGE_ROWS - note_lines, _FEW_ROWS):
+        most = min(_PAGE_ROWS, len(rows) - _FEW_ROWS // 2)
+        end = next((at for at in range(most, most // 2, -1) if not rows[at].depth), most)
         yield rows[:end]
         rows = rows[end:]
     yield rows
@@ -129,7 +131,7 @@ def _as_latex(sheet: Sheet) -> str:
     cells = [sheet.head, *([row.name, *map(_plain, _cells(sheet, row))] for row in sheet.rows)]
     width = sum(2 + max(map(_width, column)) for column in zip(*cells, strict=True))
     size = "small" if width <= 72 else "footnotesize" if width <= 92 else "scriptsize"
-    lines, pages = [], list(_pages(sheet.rows))
+    lines, pages = [], list(_pages(sheet))
     for number, rows in enumerate(pages):
         lines += [
             "\\begin{table}[htbp]" + "\\addtocounter{table}{-1}" * bool(number),

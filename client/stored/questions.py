@@ -59,5 +59,8 @@ class Questions(Database):
         )
         return Asked(*rows[0]) if rows else None
 
+    def latest_sent(self) -> int:
+        return int(self.run("SELECT coalesce(max(number), 0) FROM questions WHERE state != 'unsent'")[0][0])
+
     def numbers(self) -> list[int]:
         return [number for (number,) in self.run("SELECT DISTINCT number FROM questions ORDER BY number")]

@@ -336,6 +336,7 @@ class Network:
                     state=state,
                     digest=question.digest,
                     asked=question.asked,
+                    attempt=question.attempt,
                     step=study.step if study else 0,
                     waiting_for=late if state == "waiting" else question.held_by * (state == "held"),
                 )

@@ -117,6 +117,53 @@ def test_equal_sets_are_compared_once_until_a_table_changes(sites):
     assert "Question 2 (ana: least squares: y ~ 1; on the rows where smoker > 0)" in sites.fit("y ~ 1", "flag").reasons
 
 
+TWINS = PEOPLE.assign(
+    twin=PEOPLE.smoker.mask(PEOPLE.index == 449, 1 - PEOPLE.smoker), sex=np.where(PEOPLE.index % 2, "M", "F")
+)
+
+
+@pytest.mark.parametrize("more", ["and sex != 'm'", "or sex == 'm'"])
+def test_word_that_matches_no_row_takes_no_filter_past_the_ledger(tmp_path, more):
+    with Sites(tmp_path, dict(zip(("north", "east", "south"), split(TWINS), strict=True))) as sites:
+        assert sites.fit("y ~ 1", "smoker == 1").state == "answered"
+        assert "Those differ by fewer than 3" in sites.fit("y ~ 1", f"twin == 1 {more}").reasons
+
+
+def test_ledger_reads_a_level_in_the_spelling_that_the_sites_agreed_on(tmp_path):
+    frames = split(TWINS.assign(male=TWINS.index % 2 * (TWINS.index != 449)))
+    tables = {"north": frames[0], "east": frames[1], "south": frames[2].assign(sex=frames[2].sex.str.lower())}
+    with Sites(tmp_path, tables) as sites:
+        assert sites.fit("y ~ 1", "sex == 'M'").result.rows_used == 225
+        assert "Those differ by fewer than 3" in sites.fit("y ~ 1", "male == 1").reasons
+
+
+def test_filter_takes_every_spelling_of_a_level_as_a_term_does(tmp_path):
+    frame = PEOPLE.assign(ward=PEOPLE.ward.mask(PEOPLE.index % 5 == 0, PEOPLE.ward.str.upper()))
+    with Sites(tmp_path, dict(zip(("north", "east", "south"), split(frame), strict=True))) as sites:
+        assert sites.fit("y ~ 1", "ward == 'WEST'").result.rows_used == (PEOPLE.ward == "west").sum()
+
+
+def test_site_holds_a_question_whose_filter_its_ledger_reads_differently(tmp_path, monkeypatch):
+    monkeypatch.setattr(RowFinder, "bitmap", lambda finder, rows: finder.every_row)
+    with Sites(tmp_path, dict(zip(("north", "east", "south"), split(PEOPLE), strict=True))) as sites:
+        assert "cannot tell for certain" in sites.fit("y ~ 1", "smoker == 1").reasons
+
+
+def test_steward_reads_a_cut_off_on_dates_as_a_date(tmp_path):
+    frame = PEOPLE.assign(seen=pd.date_range("2020-01-01", periods=len(PEOPLE)).strftime("%Y-%m-%d"))
+    with Sites(tmp_path, dict(zip(("north", "east", "south"), split(frame), strict=True))) as sites:
+        sites.fit("y ~ 1", "seen > '2020-06-04'")
+        assert "divided seen at 2020-06-04." in sites.fit("y ~ 1", "seen > '2020-06-05'").reasons
+
+
+def test_hide_takes_a_columns_name_in_the_file_and_refuses_two_names_in_one(tmp_path):
+    tables = dict(zip(("north", "east", "south"), split(PEOPLE.rename(columns={"dose": "MG"})), strict=True))
+    with Sites(tmp_path, tables, 'hide = ["MG"]', dictionary={"columns": {"dose": {"from": "MG"}}}) as sites:
+        assert 'no column "dose"' in sites.fit("y ~ dose").refusal
+        sites.set_policy('hide = ["dose, age"]')
+        assert "its own quotes" in sites.fit("y ~ age").circle.errors[1]
+
+
 @pytest.mark.processes
 def test_sets_mean_the_same_at_sites_that_code_a_column_differently(tmp_path):
     frames = split(PEOPLE.assign(twin=PEOPLE.smoker.mask(PEOPLE.index == 449, 1 - PEOPLE.smoker)))
@@ -225,9 +272,14 @@ def test_identifiers_are_told_from_measurements(trial, shared_data):
             "lipid": rng.integers(100, 300, 300),
             "seen": pd.date_range("2020-01-01", periods=300).strftime("%Y-%m-%d"),
             "site_id": rng.integers(0, 4, 300),
+            "drug_name": [f"drug {k % 12}" for k in range(300)],
+            **{name: rng.choice(10**6, 300, replace=False) for name in ("PID", "hospital_number", "patient_code")},
+            "bsn": rng.integers(10**8, 10**9, 300),
         }
     )
-    assert find_identifiers(KeptTable(frame, PLAIN)) == ["row", "PatientID", "nhs_number", "who"]
+    assert find_identifiers(KeptTable(frame, PLAIN)) == (
+        ["row", "PatientID", "nhs_number", "who", "PID", "hospital_number", "patient_code", "bsn"]
+    )
     tables = [
         *trial.values(),
         *(KeptTable(shared_data / "tables" / f"{name}.csv", PLAIN) for name in ("randhie", "california_housing")),

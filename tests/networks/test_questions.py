@@ -238,6 +238,7 @@ def test_changed_table_is_served_only_once_its_steward_agrees_again(members):
     assert "NOT THE TABLE" not in screens(SITES["north"])[0]
     assert screens(SITES["north"].copy()) == []
     assert "had 150 rows. 0 rows are new and 1 are gone" in screens(SITES["north"][1:])[0]
+    assert "CAN HIDE A CHANGE IN ONE OR TWO" in screens(SITES["north"][2:].assign(exported=1))[0]
     assert len(screens(SITES["north"][1:].assign(note="changed")) + screens(SITES["north"][1:], na=["fine"])) == 2
 
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import signal
 import subprocess
 import threading
@@ -13,7 +14,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from orthofit.client import InputError, Network, OrthofitError
+from orthofit.client import InputError, Network, OrthofitError, OrthofitWarning
 from orthofit.client.networks import envelopes
 from orthofit.client.networks.asking import Analyst
 from orthofit.client.networks.keys import SignedSeal, new_identity, public_keys
@@ -372,3 +373,27 @@ def test_two_analysts_ask_at_once_while_a_site_is_down_and_it_answers_when_it_re
         assert call_command("network", "delete", "--yes", "--home", members.homes["ana"]).returncode == 0
         assert [process.wait(PATIENCE) for process in sites] == [2, 2]
         assert "cannot go on" in sites[0].log.read_text()
+
+
+def test_master_that_is_restored_from_a_backup_costs_the_analyst_no_result(site, tmp_path):
+    with Members(site.url, tmp_path, list(SITES), token=OWNER_TOKEN) as members:
+        network = members.serve_all(SITES).analyst()
+        network.fit(formula="y ~ age")
+        site.kill_master()
+        shutil.copytree(site.state, tmp_path / "backup")
+        site.start_master()
+        assert network.fit(formula=FORMULA).number == 2
+        site.kill_master()
+        shutil.rmtree(site.state)
+        shutil.copytree(tmp_path / "backup", site.state)
+        site.start_master()
+        with pytest.warns(OrthofitWarning, match="forgotten the questions after number 1"):
+            assert network.fit(formula="y ~ w", timeout=PATIENCE).number == 3
+        assert network.result(2).coefficients == pytest.approx(dict(EXPECTED.params), rel=1e-9)
+
+
+def test_rehearsal_stops_cleanly_on_ctrl_c(site, tmp_path):
+    rehearsal = site.spawn(COMMAND, "network", "rehearse", tmp_path / "net", *write_sites(tmp_path, SITES).values())
+    until(lambda: "ready" in rehearsal.log.read_text())
+    rehearsal.send_signal(signal.SIGINT)
+    assert rehearsal.wait(60) == 130

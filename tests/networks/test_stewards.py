@@ -167,6 +167,22 @@ def test_site_whose_ledger_is_not_whole_answers_nothing_until_its_steward_has_de
     assert [reason for reason in held["reasons"] if "Question 1" not in reason] == []
 
 
+def test_held_question_comes_again_to_a_site_whose_backup_does_not_know_it(members, at, tmp_path):
+    members.analyst().fit(formula="y ~ dose", where=FIRST)
+    members.stop("south")
+    shutil.copytree(members.homes["south"], tmp_path / "backup")
+    members.serve("south", SITES["south"])
+    number = members.hold("ana", "y ~ dose", SECOND)
+    members.stop("south")
+    shutil.rmtree(members.homes["south"])
+    shutil.copytree(tmp_path / "backup", members.homes["south"])
+    members.serve("south", SITES["south"])
+    at("north", "site", "approve", number)
+    until(lambda: json.loads(at("south", "site", "pending", "--json").stdout), 30)
+    at("south", "site", "approve", number)
+    assert members.analyst().result(number, timeout=PATIENCE).rows_used == len(PEOPLE.query(SECOND))
+
+
 def test_question_that_was_cancelled_as_one_site_entered_it_needs_no_steward(members):
     network = members.analyst()
     network.fit(formula="y ~ dose", where=FIRST)

@@ -7,9 +7,10 @@ import numpy as np
 
 from orthofit.common.errors import InputError
 
-from .cells.levels import BOOLEAN, code_key, level_name
+from .cells.levels import BOOLEAN, code_key, level_name, spelling_key
 from .cells.scan import Scan, derive_scan
 from .dictionary import is_number
+from .formulas.date_comparisons import misread_dates
 from .formulas.expression import Expression
 from .formulas.filters import TRUE, UNKNOWN, compared_words, truth
 from .formulas.operations import Categories
@@ -48,6 +49,14 @@ def filter_levels(
     return [*levels, *more], known + [np.nan] * len(more) if len(known) == len(levels) else None
 
 
+def filter_categories(codes: Floats, levels: list[str], numbers: list[float] | None) -> Categories:
+    """Under what `filter_levels` gives. As in a model, "Yes" and "yes" are one level, unless each has a code."""
+    first = {spelling_key(level): code for code, level in reversed(list(enumerate(levels)))}
+    merged = np.array([code if numbers else first[spelling_key(level)] for code, level in enumerate(levels)] or [0])
+    levels = [level if numbers else levels[first[spelling_key(level)]] for level in levels]
+    return Categories(merged[np.nan_to_num(codes).astype(np.int64)], levels, numbers=numbers)
+
+
 class Selection:
     """A filter on one table. At a site that is `one_of_many`, it may name a level that only other sites have."""
 
@@ -55,15 +64,17 @@ class Selection:
         self._where, self._table, self._one_of_many = where, table, one_of_many
 
     def pieces(self, scan: Scan) -> Iterator[JudgedPiece]:
+        kinds = {name: column.kind for name, column in scan.columns.items() if column.missing < scan.height}
+        with self._where.naming_errors():
+            for problem in misread_dates(self._where.part, kinds):
+                raise InputError(problem)
         places = {name: 1 + list(scan.columns).index(name) for name in self._where.columns}
         texts = {name: self._levels(scan, name) for name in places if scan.columns[name].kind == "text"}
         for piece in scan.spill:
             gaps, values = {name: np.isnan(piece[at]) for name, at in places.items()}, dict[str, Floats | Categories]()
             for name, at in places.items():
                 if name in texts:
-                    values[name] = Categories(
-                        np.nan_to_num(piece[at]).astype(np.int64), texts[name][0], numbers=texts[name][1]
-                    )
+                    values[name] = filter_categories(piece[at], *texts[name])
                 else:
                     values[name] = piece[at] * scan.columns[name].scale
             yield JudgedPiece(piece, values, gaps, self._where)

@@ -87,7 +87,7 @@ class Tallying(Analysis[dict[str, Any], Result], Generic[Result]):
         by = site.sort(-1) if self._asked.by is not None and not is_by_site else None
         if is_by_site:
             by = by_site(seating.owners, seating.number, seating.abstains, site.height)
-        reach = Reach(site.named.where, is_by_site, site.labels)
+        reach = Reach(site.named.where, is_by_site, site.labels, site.spellings, site.height)
         reach.add_cuts(part for each in site.named.conditions() for part in each.part.walk())
         released = yield from self.steps(site, by, seating, reach)
         about = {"by": by and by.name, "where": site.named.where and site.named.where.text, "warnings": site.notes}

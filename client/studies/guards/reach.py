@@ -57,7 +57,8 @@ class Reach:
     """The `sets` over which an analysis releases sums, all within the filter `where`, of which the first is the whole.
 
     `cuts` has, for each column of numbers, the bounds b at which it parts the rows below b from the others. `labels`
-    has the words that some sites have for a column's codes, by code.
+    has the words that some sites have for a column's codes, by code, and `spellings` the one spelling that all use for
+    each of some levels. Only `passing` differs between sites: it counts this site's rows that pass the filter.
 
     An analysis whose bounds lie on a grid with this `step` tells how many rows of each set lie between each two.
     """
@@ -65,6 +66,8 @@ class Reach:
     where: Expression | None = None
     alone: bool = False
     labels: dict[str, dict[str, str]] = field(default_factory=dict)
+    spellings: dict[str, dict[str, str]] = field(default_factory=dict)
+    passing: int = 0
     sets: list[RowSet] = field(default_factory=list)
     cuts: dict[str, set[float]] = field(default_factory=dict)
     step: float | None = None
@@ -72,6 +75,9 @@ class Reach:
     def __post_init__(self) -> None:
         self._filter = list(map(render, _conjuncts(self.where.part))) if self.where else []
         self.add_cuts(self.where.part.walk() if self.where else ())
+
+    def filtered(self) -> RowSet:
+        return RowSet(conditions=self._filter, needs=[], alone=self.alone)
 
     def add_set(self, conditions: Iterable[str], needs: Iterable[str], counted: bool = False) -> None:
         own = sorted({*self._filter, *conditions})

@@ -27,7 +27,8 @@ def too_few_rows(coefficients: int) -> Refusal:
     return Refusal(
         f"with one owner left out, the others have fewer than {ROWS_PER_COEFFICIENT} rows for {each}, so the sums "
         "would tell that owner too much about them. "
-        "Fit fewer columns or add owners, in a new study."
+        "Fit fewer columns or add owners, in a new study. Any --where must leave enough rows at two owners or more, so "
+        "check how its words are spelt."
     )
 
 

@@ -85,6 +85,7 @@ class DesignBuilder:
         self._rows = SiteRows(Scan(parsers, site.scan.spill, site.scan.height), self._roles.columns())
         self._describe_table(agreed)
         self._pairs = _common_pairs(agreed.codings) if agreed else {}
+        self._spellings = agreed.spellings if agreed else {}
         self._kinds = {name: column.kind or "number" for name, column in columns.items()}
         self._levels = PooledLevels(site, number - 1, hellos, columns, self._rows, self._roles.declared)
 
@@ -133,6 +134,7 @@ class DesignBuilder:
         factors, coefficients = self._make_factors()
         if site.oversight:
             reach = model_reach(SiteModel(rows, roles, kind, factors, label), self._pairs, site.model.owner_effects)
+            reach.spellings, reach.passing = self._spellings, site.scan.height
             yield from site.oversight.admit(reach)
         (height, used, weighted), missing, tally, own_rows = yield from self._pool_counts(factors, coefficients)
 

@@ -19,7 +19,7 @@ from orthofit.client.inputs.tables.names import MissingNameError, quoted
 from orthofit.client.inputs.tables.selection import Selection
 from orthofit.client.inputs.tables.table import Floats, Integers, Table
 from orthofit.client.inputs.tables.translated import open_translated
-from orthofit.client.studies.codings.agreement import Agreement, Codings, pooled_labels, pooled_order
+from orthofit.client.studies.codings.agreement import Agreement, Codings, agreed_spellings, pooled_labels, pooled_order
 from orthofit.client.studies.codings.mismatch import find_mismatches, find_unknown_words
 from orthofit.client.studies.codings.recoding import recode
 from orthofit.client.studies.codings.survey import FEW_LEVELS, Coding
@@ -218,6 +218,7 @@ class SiteColumns:
             name: [g.few.get(c.name) for g, c in zip(greetings, each.values(), strict=True)]
             for name, each in codings.items()
         }
+        self.spellings = agreed_spellings(agreements)
         self.min_cell = max(each.min_cell for each in greetings)
         unread = [name for name in self._wanted.categorical if not PooledHeader(list(codings)).finder().matches(name)]
         self.named = Named.match(self._wanted, PooledHeader([*codings, *unread]))

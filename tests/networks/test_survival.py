@@ -128,7 +128,7 @@ def test_event_that_is_rare_at_every_site_but_not_overall_is_counted(tmp_path, c
         assert sites.answer(Survival.of("t", "dead", step=20, event_level=level)).totals["all"]["events"] == 6
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(8))
 def test_curve_of_a_small_trial_ends_before_its_numbers_at_risk_mislead(tmp_path, seed):
     frame = followed(150, seed)
     with network(tmp_path, frame) as sites:
@@ -137,7 +137,7 @@ def test_curve_of_a_small_trial_ends_before_its_numbers_at_risk_mislead(tmp_path
         curve = found.curves[arm]
         truly = np.array([(rows.t > time - 5).sum() for time in curve["time"]])
         assert len(truly) >= 3
-        assert (truly + 4 >= np.maximum(10, np.array(curve["at_risk"]) / 2)).all()  # a few may be counted late
+        assert (truly + 2 >= np.maximum(10, np.array(curve["at_risk"]) / 2)).all()  # two may be counted late
 
 
 def test_curve_that_is_cut_at_its_most_steps_says_so_and_claims_no_later_time(tmp_path):

@@ -95,7 +95,9 @@ class Grid:
         start = 0
         for at, point in enumerate(self.points):
             earlier = slice(start, point.steps)
-            if self.is_exact[earlier].all():
+            if self.is_exact[point.steps :].all():
+                lasting = int(self.least[point.steps :].sum())
+            elif self.is_exact[earlier].all():
                 lasting = at_risk[at] - int(self.least[earlier].sum())
             else:
                 lasting = at_risk[at + 1] + int(self.least[point.steps])

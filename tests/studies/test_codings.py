@@ -245,6 +245,62 @@ def test_labelled_target_agrees_with_a_bare_one(labelled, labels):
     assert (fit.event, fit.events) == (list(labels.values())[1], PEOPLE.ill.sum())
 
 
+BINOMIAL = {"formula": "ill ~ age", "family": "binomial"}
+
+
+def following(line, owner="b"):
+    return {owner: {"dictionary": tomllib.loads(line)}}
+
+
+def all_told(circle):
+    pooled = [] if circle.errors else circle.seats[0].result.pooled.notes
+    return " ".join([*(note for own in circle.notes.values() for note in own), *pooled, *circle.errors])
+
+
+@pytest.mark.parametrize("labels", [{1: "Term", 2: "Preterm"}, {1: "Low", 2: "High"}, {1: "No", 0: "Yes"}])
+def test_bare_target_of_0_and_1_is_not_matched_to_labels_by_a_guess(labelled, labels):
+    frame = SITES["a"].assign(ill=SITES["a"].ill.map(dict(enumerate(labels))))
+    tables = {"a": labelled(frame, "ill", labels), "b": SITES["b"]}
+    error = study(tables, **BINOMIAL).errors[0]
+    assert (len(advised(error)), "at b, but the other owners' labels are" in error) == (2, True)
+    fit = pooled_fit(tables, reading=following(advised(error)[0]), **BINOMIAL)
+    assert_slopes(fit, "ill ~ age", PEOPLE[:160], sm.families.Binomial())
+
+
+@pytest.mark.parametrize(
+    "labels", [{2: "No", 1: "Yes"}, {2: "HIV negative", 1: "HIV positive"}, {1: "alive", 2: "dead"}]
+)
+def test_labelled_target_agrees_with_its_bare_codes_and_with_0_and_1_at_once(labelled, labels):
+    codes, (_, event) = dict(enumerate(labels)), labels.values()
+    tables = recoded("ill", a=codes, b=codes, c={0: 0, 1: 1})
+    fit = pooled_fit(tables | {"b": labelled(tables["b"], "ill", labels)}, **BINOMIAL)
+    assert_slopes(fit, "ill ~ age", family=sm.families.Binomial())
+    assert (fit.event, f'at "c". There 1 is read as "{event}"' in pooled_fit.warnings) == (event, True)
+    assert '0 = "' not in pooled_fit.warnings
+
+
+def test_target_of_1_and_2_without_labels_is_refused_before_any_sum():
+    tables = recoded("ill", a={0: 0, 1: 1}, b={0: 2, 1: 1}, c={0: 0, 1: 1})
+    circle = study(tables, **BINOMIAL)
+    assert (circle.sent("padded"), "--event 2 or --event 1" in circle.errors[0]) == (False, True)
+    fit = pooled_fit(tables, reading=following(advised(circle.errors[0])[1]), **BINOMIAL)
+    assert_slopes(fit, "ill ~ age", family=sm.families.Binomial())
+
+
+def test_owner_reads_before_it_agrees_that_a_target_of_1_and_2_needs_labels(command, tmp_path):
+    SITES["a"].assign(ill=SITES["a"].ill + 1, ward=SITES["a"].index % 3).to_csv(tmp_path / "a.csv", index=False)
+    command("study", "create", tmp_path / "study", "--owners", "a,b", "--formula", "ill ~ ward", *LOGISTIC)
+    screen = " ".join(command("study", "join", tmp_path / "study" / "a.invite", tmp_path / "a.csv").stderr.split())
+    assert ("Unless another owner has labels" in screen, 'common values of "ward": 0, 1, 2.' in screen) == (True, True)
+
+
+def test_true_is_never_read_as_a_label_that_says_no(labelled):
+    tables = recoded("smoker", a={0: 1, 1: 0}, b={0: False, 1: True}, c={0: "No", 1: "Yes"})
+    tables["a"] = labelled(tables["a"], "smoker", {0: "Yes", 1: "No"})
+    (line,) = advised(study(tables, formula="y ~ smoker").errors[0])
+    assert_slopes(pooled_fit(tables, formula="y ~ smoker", reading=following(line)), "y ~ I(1 - smoker)")
+
+
 def test_event_of_a_study_can_be_named():
     codes = {0: 2, 1: 1}
     fit = pooled_fit(recoded("ill", a=codes, b=codes, c=codes), formula="ill ~ age", family="binomial", event="1")
@@ -291,6 +347,89 @@ def test_categories_that_count_from_0_here_and_from_1_there_draw_a_warning(usual
     assert 'at "b", but "0", "1"' in pooled_fit.warnings
     pooled_fit(recoded("ward", a=wards(0, 1, 2), b=wards(1, 2, 2), c=wards(0, 1, 1)), formula="y ~ C(ward)")
     assert pooled_fit.warnings == ""
+
+
+@pytest.mark.parametrize(
+    ("usual", "odd", "term", "reference", "true_line"),
+    [
+        (("F", "M", "Unknown"), ("Woman", "Man", "Unknown"), "ward", "ward", 1),
+        (("F", "M", "Unknown"), ("Woman", "Man", "Unknown"), "I(ward == 'M')", "I(ward == 'north')", 1),
+        (("F", "M", "Unknown"), ("W", "M", "Unknown"), "ward", "ward", 1),
+        (("F", "M", "diverse"), ("F", "Male", "diverse"), "ward", "ward", 0),
+        (("A1", "A2", "A3"), ("A01", "A02", "A03"), "ward", "ward", 0),
+        (("A1", "A2", "A10"), ("A01", "A02", "A10"), "ward", "ward", 0),
+        ((0, 1, 9), (1, 2, 9), "C(ward)", "ward", 0),
+    ],
+)
+def test_further_level_hides_no_other_coding_and_the_advice_mends_it(usual, odd, term, reference, true_line):
+    tables = recoded("ward", a=wards(*usual), b=wards(*odd), c=wards(*usual))
+    line = advised(all_told(study(tables, formula=f"y ~ {term}")))[true_line]
+    assert_slopes(pooled_fit(tables, formula=f"y ~ {term}", reading=following(line)), f"y ~ {reference}")
+    assert pooled_fit.warnings == ""
+
+
+def test_advice_does_not_leave_a_9_among_numbers():
+    tables = recoded("ward", a=wards(0, 1, None), b=wards(1, 2, 9), c=wards(0, 1, None))
+    line = advised(" ".join(study(tables, formula="y ~ ward").seats[0].result.pooled.notes))[0]
+    fit = pooled_fit(tables, formula="y ~ ward", reading=following(line))
+    assert_slopes(fit, "y ~ ward", PEOPLE.query("ward != 'west'"))
+
+
+@pytest.mark.parametrize("term", ["ward", "C(ward)", "I(ward == 1)"])
+@pytest.mark.parametrize(
+    ("usual", "odd", "warns"),
+    [
+        ((0, 1, 2), (1, 2, 3), True),
+        ((0, 1, 1), (1, 2, 3), True),
+        ((0, 1, 1), (1, 2, 9), True),
+        ((0, 1, 9), (1, 2, 9), True),
+        ((0, 1, 9), (0, 1, 1), False),
+        ((0, 1, 2), (1, 2, 2), False),
+        ((1, 2, 3), (1, 2, 4), False),
+    ],
+)
+def test_shifted_codes_draw_a_warning_and_a_lacking_code_does_not(usual, odd, warns, term):
+    pooled_fit(recoded("ward", a=wards(*usual), b=wards(*odd), c=wards(*usual)), formula=f"y ~ {term}")
+    assert ('at "b", but' in pooled_fit.warnings) == warns
+
+
+def test_only_a_few_common_codes_leave_and_the_log_lists_them():
+    tables = recoded("ward", **dict.fromkeys("abc", wards(0, 1, 2)))
+    tables["b"].loc[80:81, "ward"] = 4321
+    tables = {owner: frame.assign(score=frame.index % 12 + 7000) for owner, frame in tables.items()}
+    circle = study(tables, formula="y ~ ward + score")
+    assert 'the common values of "ward": 0, 1, 2;' in circle.words[1, 2]
+    sent = circle.seal.open(1, 2, circle.posted[1, 2].sealed)
+    assert (b"4321" in sent, b"7000" in sent) == (False, False)
+    assert not study(tables, formula="y ~ ward", version=4).sent("common values")
+
+
+def test_site_is_told_that_no_row_passes_only_if_none_does_in_the_shared_coding():
+    tables = recoded("smoker", a={0: "F", 1: "M"}, b={0: "f", 1: "m"}, c={0: "F", 1: "F"})
+    model = {"formula": "y ~ age", "where": "smoker == 'M'"}
+    assert ["no row of" in " ".join(notes) for notes in study(tables, **model).notes.values()] == [False, False, True]
+    assert_slopes(pooled_fit(tables, **model), "y ~ age", PEOPLE[:160].query("smoker == 1"))
+
+
+@pytest.mark.parametrize(
+    ("usual", "present"),
+    [({0: "F", 1: "M"}, '{ 71 = "Female", 72 = "Male" }'), ({0: 0, 1: 1}, "{ 71 = 1, 72 = 2 }")],
+)
+def test_advice_for_a_recoded_column_has_the_files_values_and_stays_at_its_site(usual, present):
+    tables = recoded("smoker", a=usual, b={0: 71, 1: 72}, c=usual)
+    circle = study(tables, formula="y ~ smoker", reading=following(f"columns.smoker.recode = {present}"))
+    line, shared = advised(" ".join(circle.notes.pop("b")))[0], all_told(circle)
+    assert (advised(shared), "71" in shared, "present recode" in shared) == ([], False, True)
+    assert_slopes(pooled_fit(tables, formula="y ~ smoker", reading=following(line)), "y ~ smoker")
+
+
+def test_advice_for_a_site_that_was_translated_has_the_files_values():
+    sites = dict(zip("abcde", split(PEOPLE, 5), strict=True))
+    words = dict(zip(sites, [("F", "M"), ("f", "m"), *[("Female", "Male")] * 3], strict=True))
+    tables = {at: each.assign(smoker=np.take(words[at], each.smoker)) for at, each in sites.items()}
+    first, second = advised(study(tables, formula="y ~ smoker").errors[0])
+    fit = pooled_fit(tables, formula="y ~ smoker", reading=following(first, "a") | following(second, "b"))
+    assert_slopes(fit, "y ~ smoker")
 
 
 def test_another_sites_categories_never_make_a_site_show_many_values():

@@ -11,6 +11,7 @@ import statsmodels.formula.api as smf
 from table_support import Loaded
 
 from orthofit.client import InputError
+from orthofit.client.inputs.reading import read_options
 from support.studies import assert_result, people
 
 PEOPLE = people(120)
@@ -149,6 +150,12 @@ def test_rows_of_weight_zero_are_no_events():
 def test_target_without_a_clear_event_is_refused(frame, spec, words):
     with pytest.raises(InputError, match=re.escape(words)):
         load(frame, **spec)
+
+
+def test_advice_for_a_recoded_target_has_the_files_values():
+    dictionary = {"columns": {"y": {"recode": {"a": 1, "b": 2}}}}
+    with pytest.raises(InputError, match=re.escape("`columns.y.recode = { a = 0, b = 1 }`")):
+        load(frame_of("a", "b"), options=read_options({"dictionary": dictionary}))
 
 
 def test_event_needs_the_binomial_family():

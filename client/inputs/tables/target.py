@@ -6,7 +6,7 @@ import numpy as np
 
 from orthofit.common.errors import InputError
 
-from .cells.levels import BOOLEAN, labels_by_code, number_name
+from .cells.levels import BOOLEAN, labels_by_code, number_name, recode_after
 from .cells.outcomes import choose_event, word_for_no
 from .dictionary import rule_line
 from .formulas.expression import Expression
@@ -55,12 +55,13 @@ def refuse_other_codes(rows: ScannedRows, target: Expression, label: str, in_stu
     if len(distinct) < 2 or 0 <= distinct[0] < distinct[1] <= 1:
         return
     name, (low, high) = target.columns[0], map(number_name, distinct.tolist())
-    lines = [rule_line(name, "recode", {low: str(1 - one), high: str(one)}) for one in (1, 0)]
-    flag = "If all owners code it so, a study can be created with" if in_study else "Or name the event, as in"
+    rule = rows.scan.columns[name].rule
+    lines = [rule_line(name, "recode", recode_after(rule, {low: str(1 - one), high: str(one)})) for one in (1, 0)]
+    flag = "If all owners code it so, a study can be created with" if in_study else "Or give"
     raise InputError(
         f"the binomial family needs a target from 0 to 1, but {quoted(name)} of {label} holds {low} and {high}. "
         f"If {high} is the event, give a --dictionary with the line {lines[0]}. If {low} is, the line is {lines[1]}. "
-        f"{flag} --event {high}"
+        f"{flag} --event {high} or --event {low}, whichever is the event"
     )
 
 

@@ -22,6 +22,10 @@ _COX_LEAVING = (
     "Your times only put your own rows in order. No time leaves, no sum over the people at risk at one time, and no "
     "stratum's name. For the test of proportional hazards, totals over all your events are weighted by their times."
 )
+_AWAITS_LABELS = (
+    "Unless another owner has labels for its two codes, the study will end for all. To avoid that, say no, and join "
+    "with a --dictionary that recodes the event to 1 and the other value to 0."
+)
 GUARDS_OFF = "You have turned your guards off. Unless another owner has not, a rare category can give a record away."
 EARLIER_INVITATION = (
     "THIS INVITATION IS FROM AN EARLIER RELEASE. Your seat checks its own rows, the model's cut-offs on those "
@@ -151,6 +155,7 @@ def screen(site: Site, seating: Seating) -> list[Section]:
     cox = [_COX_LEAVING] * site.model.is_cox
     return [
         *free_form(site.kind),
+        *[Section("Your target is not 0 or 1", [_AWAITS_LABELS])] * site.awaits_labels,
         Section("What leaves this machine, encrypted for the owners", [*_leaving(site.hello), *cox]),
         Section("Who learns what", list(_who_learns_what(site, seating))),
         Section("Guards", list(_guards(site))),

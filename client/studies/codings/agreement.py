@@ -9,15 +9,17 @@ from dataclasses import dataclass, field
 from itertools import combinations
 
 from orthofit.client.inputs.tables.cells.levels import BOOLEAN, code_key, ordered, spelling_key
-from orthofit.client.inputs.tables.cells.outcomes import choose_event
-from orthofit.client.inputs.tables.dictionary import is_number, rule_line
+from orthofit.client.inputs.tables.cells.outcomes import answer, choose_event
+from orthofit.client.inputs.tables.dictionary import is_number
 from orthofit.client.inputs.tables.names import fold, listed, quoted
 from orthofit.client.studies.protocol.requests import Refusal
 
-from .advice import advise_recode, guess_recode
+from .advice import TranslatedCoding, advise_either, advise_recode, guess_recode, needs
 from .survey import Coding
 
 Codings = Mapping[str, Coding]  # of one column, by owner
+
+_ZERO_AND_ONE = ["0", "1"]
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,15 @@ class Agreement:
         elif self._texts:
             self._translate(numbers, declared, is_outcome)
 
+    def translated(self, codings: Codings) -> Codings:
+        """The `codings` that the sites show after their changes, with the values that a dictionary would meet."""
+        found = dict(codings)
+        for owner, change in self.changes.items():
+            now = change.labels or {level: level for level in self._codings[owner].levels}
+            before = {change.spellings.get(level, level): old for old, level in now.items()}
+            found[owner] = TranslatedCoding(**dict(codings[owner]), before=before)
+        return found
+
     def _holds_codes(self, coding: Coding) -> bool:
         """Whether a site's levels are codes for which others have labels."""
         names = {label for each in self._labelled.values() for label in each.labels.values()}
@@ -89,39 +100,35 @@ class Agreement:
             f"has {show_labels(theirs)}."
         )
         if by_code:
-            line = rule_line(self._codings[second].name, "recode", into_ours)
-            told += (
-                f" The model uses the codes. To give {second} those of {first}, its --dictionary needs the line {line}."
-            )
+            step = needs({second: self._codings[second]}, into_ours)
+            told += f" The model uses the codes. To give {second} those of {first}, {step}."
             if clashes and moved:
                 raise Refusal(told)
             return told
-        for owner in self._bare[:1]:
-            lines = [rule_line(self._codings[owner].name, "recode", each) for each in (ours, theirs)]
+        if bare := {owner: self._codings[owner] for owner in self._bare}:
             raise Refusal(
-                f"{told} So the bare codes of {listed(self._bare, 5)} could mean either. Look up which. Then the "
-                f"--dictionary there needs either the line {lines[0]} or the line {lines[1]}."
+                f"{told} So the bare codes of {listed(self._bare, 5)} could mean either. Look up which. Then "
+                f"{needs(bare, ours, theirs)}."
             )
         return f"{told} Each owner's rows are read by its own labels, and not by their codes."
 
     def _translate(self, numbers: list[str], declared: bool, is_outcome: bool) -> None:
-        labels = self._codebook(is_outcome)
+        labels = self._codebook()
         if not labels or (not self._labelled and not numbers):
             labels, self._bare = {}, []
-        for owner in self._bare:
+        by_event = self._read_by_event(labels) if is_outcome and self._labelled else {}
+        by_label = [owner for owner in self._bare if owner not in by_event]
+        for owner in by_label:
             coding = self._codings[owner]
             if not labels.keys() >= set(map(code_key, own := coding.levels or coding.pair)) or (
-                own and set(own) <= set(BOOLEAN) and not labels.keys() >= {"0", "1"}
+                own and set(own) <= set(BOOLEAN) and not _fits_truth(labels)
             ):
                 if not self._labelled:
                     return  # it is refused for its kind
-                raise Refusal(
-                    f"column {quoted(self._name)} has the codes {listed(own)} at {owner}, but the other owners' labels "
-                    f"are {show_labels(labels)}. {advise_recode([owner], coding.name, own, list(labels.values()))}"
-                )
-        if self._bare and self._labelled:
+                raise self._unfit(owner, own, labels, advise_recode({owner: coding}, own, list(labels.values())))
+        if by_label and self._labelled:
             self.notes.append(
-                f"the codes of {quoted(self._name)} at {listed(self._bare, 5)} are read by the labels of "
+                f"the codes of {quoted(self._name)} at {listed(by_label, 5)} are read by the labels of "
                 f"{next(iter(self._labelled))}: {show_labels(labels)}"
             )
         shown = {owner: each.levels for owner, each in self._texts.items() if owner not in self._bare}
@@ -133,21 +140,59 @@ class Agreement:
                     f"in column {quoted(self._name)}, {listed(changed, 3)} at {owner} counted as "
                     f"{listed([spellings[level] for level in changed], 3)}"
                 )
-        self.changes |= dict.fromkeys(self._bare, Change(labels=labels, spellings=spellings))
+        self.changes |= {owner: Change(labels=by_event.get(owner, labels), spellings=spellings) for owner in self._bare}
 
-    def _codebook(self, is_outcome: bool) -> dict[str, str]:
-        """The level that each code stands for. A level that is a number stands for itself."""
-        labels = pooled_labels(self._labelled)
+    def _unfit(self, owner: str, own: Sequence[str], labels: Mapping[str, str], advice: str) -> Refusal:
+        return Refusal(
+            f"column {quoted(self._name)} has the codes {listed(own)} at {owner}, but the other owners' labels are "
+            f"{show_labels(labels)}. {advice}"
+        )
+
+    def _levels(self) -> list[str]:
+        """Those of the owners who have more than bare codes."""
         others = [each for owner, each in self._texts.items() if owner not in self._bare]
-        levels = list(dict.fromkeys(level for each in others for level in each.levels))
-        if is_outcome and len(levels) == 2 and labels and not labels.keys() >= {"0", "1"}:
-            # A target of bare numbers is 0 or 1, whatever the codes behind the others' labels.
-            event, is_sure = choose_event(levels, {float(code): label for code, label in labels.items()}, ())
-            if is_sure and all(self._codings[owner].kind == "number" for owner in self._bare):
-                return {"0": levels[1 - event], "1": levels[event]}
+        return list(dict.fromkeys(level for each in others for level in each.levels))
+
+    def _read_by_event(self, labels: Mapping[str, str]) -> dict[str, dict[str, str]]:
+        """For each owner with a bare target of 0 and 1 that the labels' codes do not fit: what those two stand for.
+
+        Its 1 is the event, so it needs labels that say which that is. Raises if they do not, or if they give 0 to it.
+        """
+        in_use = set(map(fold, self._levels()))
+        levels = [label for label in labels.values() if fold(label) in in_use or len(labels) == 2]
+        if len(levels) != 2:
+            return {}
+        event, is_sure = choose_event(levels, {float(code): label for code, label in labels.items()}, ())
+        meant, by_event = {"0": levels[1 - event], "1": levels[event]}, {}
+        by_code = any(each.by_code for each in self._labelled.values())
+        zero_is_event = labels.get("0") == meant["1"]
+        for owner in () if meant.items() <= labels.items() else self._bare:
+            coding = self._codings[owner]
+            if not (own := set(map(code_key, coding.values))) <= meant.keys() or set(coding.levels) & set(BOOLEAN):
+                continue
+            if is_sure and coding.kind == "number" and not by_code and not zero_is_event:
+                by_event[owner] = meant
+            elif "0" in own or zero_is_event:
+                advice = advise_either({owner: coding}, _ZERO_AND_ONE, list(meant.values()), {})
+                raise self._unfit(owner, coding.values or _ZERO_AND_ONE, labels, advice)
+        if by_event:
+            self.notes.append(
+                f"the target {quoted(self._name)} is 0 or 1 at {listed(list(by_event), 5)}. There 1 is read as "
+                f"{quoted(meant['1'])}, which is the event at the other owners, and 0 as {quoted(meant['0'])}"
+            )
+        return by_event
+
+    def _codebook(self) -> dict[str, str]:
+        """The level that each code stands for. A level that is a number stands for itself."""
+        labels, levels = pooled_labels(self._labelled), self._levels()
         named = set(labels.values())
         plain = {code_key(level): code_key(level) for level in levels if is_number(level) and level not in named}
         return plain | labels if labels or len(plain) == len(set(map(code_key, levels))) else {}
+
+
+def _fits_truth(labels: Mapping[str, str]) -> bool:
+    """Whether true and false can be read as the codes 1 and 0."""
+    return labels.keys() >= set(_ZERO_AND_ONE) and answer(labels["1"]) is not False and not answer(labels["0"])
 
 
 def _labels_in_use(coding: Coding) -> dict[str, str]:
@@ -169,6 +214,12 @@ def _spellings(shown: Sequence[Sequence[str]], declared: bool) -> dict[str, str]
             common = code_key(first) if is_number(code_key(first)) else first
             spellings |= {level: common for level in group if level != common}
     return spellings
+
+
+def agreed_spellings(agreements: Mapping[str, Agreement]) -> dict[str, dict[str, str]]:
+    """By column, the spelling that all sites use for each level that some must change."""
+    changes = ((name, change) for name, each in agreements.items() for change in each.changes.values())
+    return {name: change.spellings for name, change in changes if change.spellings}
 
 
 def pooled_labels(codings: Codings) -> dict[str, str]:

@@ -1,13 +1,14 @@
 """Signs that sites still code a column differently once all that is certain has been translated. No I/O."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Set
+from itertools import combinations
 
 from orthofit.client.inputs.tables.cells.levels import code_key, level_name, ordered, spelling_key
 from orthofit.client.inputs.tables.dictionary import is_number, rule_line
 from orthofit.client.inputs.tables.names import as_argument, listed, quoted
 from orthofit.client.studies.protocol.requests import Refusal
 
-from .advice import advise_recode, guess_recode
+from .advice import advise_recode, guess_recode, main_values, needs
 from .agreement import Codings, show_labels
 from .survey import Coding
 
@@ -17,7 +18,7 @@ Group = dict[str, Coding]  # some of the owners
 
 
 def _values(group: Group) -> list[str]:
-    return ordered({value for coding in group.values() for value in (*coding.levels, *coding.pair)})
+    return ordered({value for coding in group.values() for value in coding.values})
 
 
 def _grouped(codings: Codings, key: Callable[[Coding], object]) -> list[Group]:
@@ -36,7 +37,7 @@ def _contrast(name: str, odd: Group, usual: Group) -> str:
 
 
 def _advice(odd: Group, usual: Group) -> str:
-    return advise_recode(list(odd), next(iter(odd.values())).name, _values(odd), _values(usual))
+    return advise_recode(odd, _values(odd), _values(usual))
 
 
 def find_mismatches(name: str, codings: Codings, is_outcome: bool) -> Iterator[str]:
@@ -52,22 +53,45 @@ def find_mismatches(name: str, codings: Codings, is_outcome: bool) -> Iterator[s
 
 
 def _other_codes(name: str, codings: Codings) -> Iterator[str]:
-    """Two values here and two others there, or codes that count from 0 here and from 1 there.
+    """Warnings for owners who each have values that the other lacks, beyond what chance would explain.
 
-    An owner with fewer values than another may merely lack some. So only those with the most are compared.
+    An owner may merely lack some values. So two owners are not compared if a third has values of both.
     """
-    sizes = {owner: len(set(map(spelling_key, each.levels or each.pair))) for owner, each in codings.items()}
-    if any(coding.varied for coding in codings.values()) or (most := max(sizes.values(), default=0)) < 2:
-        return
-    usual, *others = _grouped({owner: each for owner, each in codings.items() if sizes[owner] == most}, _keys)
-    countings = {frozenset(map(str, range(first, first + most))) for first in (0, 1)}
-    for odd in others[:3]:
-        if most == 2 or {_keys(next(iter(group.values()))) for group in (usual, odd)} == countings:
-            yield f"{_contrast(name, odd, usual)} {_advice(odd, usual)}"
+    groups = _grouped(codings, _keys)
+    keys = [_keys(next(iter(group.values()))) for group in groups]
+    mains = [set(main_values(each)) for each in keys]
+    are_numbers = any(each.kind == "number" for each in codings.values())
+    has_measurements = any(each.varied and not each.codes for each in codings.values())
+    told: set[int] = set()
+    for usual, odd in combinations(range(len(groups)), 2):
+        ours, theirs = mains[usual], mains[odd]
+        only_ours, only_theirs = ours - keys[odd], theirs - keys[usual]
+        if {usual, odd} & told or len(told) == 3 or min(len(ours), len(theirs)) < 2 or not (only_ours and only_theirs):
+            continue
+        if len(ours) == len(theirs) == 2:
+            is_suspect = not has_measurements
+        else:
+            are_mostly_apart = len(ours & theirs) <= min(len(only_ours), len(only_theirs))
+            is_suspect = _are_shifted(ours, theirs) or (are_mostly_apart and not are_numbers)
+        if is_suspect and not _found_together(only_ours, only_theirs, keys):
+            told.add(odd)
+            yield f"{_contrast(name, groups[odd], groups[usual])} {_advice(groups[odd], groups[usual])}"
+
+
+def _are_shifted(first: Set[str], second: Set[str]) -> bool:
+    """Whether one counts from 0, and the other from 1 to a little further."""
+    if not all(key.isdecimal() for key in (*first, *second)):
+        return False
+    low, high = sorted(sorted(map(int, keys)) for keys in (first, second))
+    return (low[0], high[0]) == (0, 1) and 0 < high[-1] - low[-1] <= 2
+
+
+def _found_together(first: Set[str], second: Set[str], at_owners: Sequence[Set[str]]) -> bool:
+    return any(not (first.isdisjoint(values) or second.isdisjoint(values)) for values in at_owners)
 
 
 def _keys(coding: Coding) -> frozenset[str]:
-    return frozenset(map(code_key, coding.levels or coding.pair))
+    return frozenset(map(code_key, coding.values))
 
 
 def _different_kinds(name: str, groups: list[Group]) -> Refusal:
@@ -82,15 +106,17 @@ def _different_kinds(name: str, groups: list[Group]) -> Refusal:
     labels = next((coding.labels for coding in numbers.values() if coding.labels), {})
     if guess := guess_recode(levels, list(labels.values())):
         codes = {label: code for code, label in labels.items()}
-        line = rule_line(column, "recode", {level: codes[label] for level, label in guess.items()})
-        return Refusal(f"{told} Its labels are {show_labels(labels)}. So the words need the dictionary line {line}.")
+        step = needs(words, {level: codes[label] for level, label in guess.items()})
+        return Refusal(f"{told} Its labels are {show_labels(labels)}. So {step}.")
     if not strays:
         return Refusal(f"{told} If its numbers are categories, create a study with --categorical {as_argument(name)}.")
     if len(strays) < len(levels):
-        return Refusal(
-            f"{told} The words are {listed(strays, 6)}. If they mark missing values, the --dictionary of "
-            f"{listed(list(words), 5)} needs the line {rule_line(column, 'missing', strays[:12])}."
+        step = (
+            f"the --dictionary of {listed(list(words), 5)} needs the line {rule_line(column, 'missing', strays[:12])}"
         )
+        if all(coding.recoded for coding in words.values()):
+            step = needs(words, dict.fromkeys(strays[:12], ""))
+        return Refusal(f"{told} The words are {listed(strays, 6)}. If they mark missing values, {step}.")
     known = f" The words are {listed(levels, 6)}" + f", and the numbers {listed(_values(numbers))}" * bool(
         _values(numbers)
     )
@@ -104,6 +130,19 @@ def _check_outcome(name: str, codings: Codings) -> None:
     usual, *others = _grouped(full, _keys) or [{}]
     for odd in others:
         raise Refusal(f"{_contrast(name, odd, usual)} As the target, it needs two values. {_advice(odd, usual)}")
+
+
+def check_target_codes(name: str, codings: Codings) -> None:
+    """Refuse a logistic target of two numbers such as 1 and 2, for which no other owner has had labels."""
+    coded = {owner: each for owner, each in codings.items() if not all(0 <= float(code) <= 1 for code in each.pair)}
+    for odd in _grouped(coded, _keys):
+        low, high = _values(odd)
+        raise Refusal(
+            f"the binomial family needs a target from 0 to 1, but {quoted(name)} holds {low} and {high} at "
+            f"{listed(list(odd), 5)}. If {high} is the event, {needs(odd, {low: '0', high: '1'})}. If {low} is, "
+            f"{needs(odd, {low: '1', high: '0'})}. If all owners code it so, a study can instead be created with "
+            f"--event {high} or --event {low}, whichever is the event."
+        )
 
 
 def _connected(codings: Codings) -> list[Group]:
@@ -132,11 +171,13 @@ def _other_levels(name: str, codings: Codings) -> Iterator[str]:
         if len(fewer) > 1 or (pairs_up and len(more) > 1):
             yield f"{_contrast(name, odd, usual)} No level is common to them. {_advice(odd, usual)}"
     usual, *others = _grouped(usual, lambda coding: tuple(coding.levels))
+    at_owners = [set(coding.levels) for coding in codings.values()]
     for odd in others:
         own, theirs = _values(odd), _values(usual)
         strangers = [level for level in own if level not in theirs]
-        guess = guess_recode(strangers, [level for level in theirs if level not in own])
-        if guess and sum(spelling_key(old) != spelling_key(new) for old, new in guess.items()) > 1:
+        guess = guess_recode(strangers, [level for level in theirs if level not in own]) or {}
+        pairs = [(old, new) for old, new in guess.items() if spelling_key(old) != spelling_key(new)]
+        if len(pairs) > 1 or any(not _found_together({old}, {new}, at_owners) for old, new in pairs):
             yield f"{_contrast(name, odd, usual)} {_advice(odd, usual)}"
 
 
@@ -151,7 +192,7 @@ def find_own_mismatch(owner: str, codings: Codings, has: Callable[[str], bool]) 
         return None
     return (
         f"column {quoted(own.name)} has only {' and '.join(*pairs)} at the other owners, but here it has other values, "
-        f"and never {' or '.join(absent)}. {advise_recode([owner], own.name, [], *pairs)}"
+        f"and never {' or '.join(absent)}. {advise_recode({owner: own}, own.codes, *pairs)}"
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from orthofit.client.inputs.tables.cells.columns import ColumnParser
 from orthofit.client.inputs.tables.cells.forms import PLAIN, TEXT
-from orthofit.client.inputs.tables.cells.levels import LevelCoder, code_key, level_name, number_name
+from orthofit.client.inputs.tables.cells.levels import LevelCoder, code_key, level_name, number_name, recode_after
 from orthofit.client.inputs.tables.cells.scan import Scan, derive_scan
 from orthofit.client.inputs.tables.dictionary import advise_missing, rule_line
 from orthofit.client.inputs.tables.names import as_argument, quoted
@@ -56,7 +56,7 @@ def _translator(column: ColumnParser, change: Change, levels: dict[str, int]) ->
         if change.to_numbers:
             return {"False": 0.0, "True": 1.0}.get(old, np.nan)  # any other level is only in rows that are not used
         if column.kind != "text" and code_key(old) not in change.labels:
-            raise _unlabelled(column.name, old, change.labels)
+            raise _unlabelled(column, old, change.labels)
         code = levels.setdefault(_respelt(change.labels.get(code_key(old), old), change), len(levels))
         if column.kind != "text" and len(levels) > FEW_LEVELS:
             raise _not_categories(column.name)  # its owner has agreed to show a few codes, but not all its values
@@ -72,12 +72,13 @@ def _not_categories(name: str) -> Refusal:
     )
 
 
-def _unlabelled(name: str, code: str, labels: dict[str, str]) -> Refusal:
+def _unlabelled(column: ColumnParser, code: str, labels: dict[str, str]) -> Refusal:
     """The code may be one person's, so only this seat's user is told it."""
+    name, gaps = column.name, recode_after(column.rule, dict.fromkeys([*labels, code]))
     if all(code == code_key(label) for code, label in labels.items()):
         return _not_categories(name)
     return Refusal(
         f"its column {quoted(name)} has a code that is not among the other owners' labels, {show_labels(labels)}.",
         f"(That is {code}. If it marks a missing value, {advise_missing(name, code)}. Otherwise give a label to each "
-        f"code, in a line like {rule_line(name, 'recode', dict.fromkeys([*labels, code]))}.)",
+        f"code, in a line like {rule_line(name, 'recode', gaps)}.)",
     )

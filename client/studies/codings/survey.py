@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
+from pydantic import Field
 
 from orthofit.client.inputs.tables.cells.forms import ColumnKind
 from orthofit.client.inputs.tables.cells.identifiers import IdentifierParser
@@ -17,7 +18,9 @@ from orthofit.client.inputs.tables.table import Floats, Table
 from orthofit.common.records import Record
 
 FEW_LEVELS = 20  # more could be names, so only those that the model needs are shown
+MOST_CODES = 9  # common whole numbers in one column; more are taken for measurements
 
+_CODED_SHARE = 0.9  # of a column's rows, that its codes must cover
 _FIRST_LOOK = 256  # rows; most columns show in so many that they vary
 
 
@@ -26,7 +29,8 @@ class Coding(Record):
 
     `labels` are the file's, by code, and `order` is the one that it declares for the levels. With `by_code`, the model
     uses the codes. A column of numbers has a `pair` if it has two common values and hardly any other, and is `varied`
-    if many rows have neither of its two commonest.
+    if many rows have neither of its two commonest. A varied one has `codes` if nearly all its rows have one of a few
+    common whole numbers. With `recoded`, these values are those of the site's dictionary, and not of its file.
     """
 
     name: str
@@ -37,21 +41,29 @@ class Coding(Record):
     by_code: bool
     pair: list[str]
     varied: bool
+    codes: list[str] = Field(default_factory=list)
+    recoded: bool = False
+
+    @property
+    def values(self) -> list[str]:
+        return self.levels or self.pair or self.codes
 
 
 class Counts:
     """How often a column takes each value.
 
-    Once `enough` rows have neither of the two commonest, it is `varied`, and only the `watched` values are counted.
+    Once `enough` rows have neither of the two commonest, it is `varied`. Once as many have none of the `FEW_LEVELS`
+    commonest, only the `watched` values are counted.
     """
 
     def __init__(self, enough: int, watched: Iterable[float]) -> None:
         self._enough, self._watched = max(enough, 1), np.array(list(watched), np.float64)
         self._values, self._counts, self.varied = np.empty(0), np.empty(0, np.int64), False
+        self._has_many = False
 
     @property
     def is_settled(self) -> bool:
-        return self.varied and not len(self._watched)
+        return self._has_many and not len(self._watched)
 
     @property
     def is_constant(self) -> bool:
@@ -61,13 +73,23 @@ class Counts:
         for piece in (values[:_FIRST_LOOK], values[_FIRST_LOOK:]):
             if self.is_settled:
                 return
-            new, times = np.unique(piece[np.isin(piece, self._watched)] if self.varied else piece, return_counts=True)
+            counted = piece[np.isin(piece, self._watched)] if self._has_many else piece
+            new, times = np.unique(counted, return_counts=True)
             self._values, places = np.unique(np.append(self._values, new + 0.0), return_inverse=True)
             self._counts = np.bincount(places, np.append(self._counts, times)).astype(np.int64)
-            self.varied |= bool(np.sort(self._counts)[:-2].sum() >= self._enough)
+            rising = np.sort(self._counts)
+            self.varied |= bool(rising[:-2].sum() >= self._enough)
+            self._has_many |= bool(rising[:-FEW_LEVELS].sum() >= self._enough)
 
     def common(self) -> list[float]:
         return list(self._values[self._counts >= self._enough].tolist())
+
+    def codes(self) -> list[float]:
+        """The common values, if they are a few whole numbers that nearly all rows have."""
+        common, covered = self.common(), self._counts[self._counts >= self._enough].sum()
+        is_few = not self._has_many and 2 <= len(common) <= MOST_CODES and all(map(float.is_integer, common))
+        rest = self._counts.sum() - covered
+        return common if is_few and (rest < self._enough or covered >= _CODED_SHARE * (covered + rest)) else []
 
 
 class Survey:
@@ -134,6 +156,8 @@ class Survey:
             by_code=column.kind == "number" or name in set(self._used_by_code()),
             pair=list(map(number_name, common)) if column.kind == "number" and len(common) == 2 and not varied else [],
             varied=varied,
+            codes=list(map(number_name, counts.codes())) if counts and varied else [],
+            recoded=bool(column.rule.recode),
         )
 
     def _few(self, name: str, levels: list[str]) -> list[str]:

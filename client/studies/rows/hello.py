@@ -73,8 +73,12 @@ def describe_codings(hello: Hello) -> Iterator[str]:
             yield f"the order of the levels of {quoted(each.name)}: {_all(each.order)}"
         if each.pair:
             yield f"the two common values of {quoted(each.name)}: {' and '.join(each.pair)}"
+        if each.codes:
+            yield f"the common values of {quoted(each.name)}: {', '.join(each.codes)}"
     if varied := [each.name for each in hello.codings if each.varied]:
         yield f"that there are more than two common values in {_all(varied)}"
+    if recoded := [each.name for each in hello.codings if each.recoded]:
+        yield f"that a dictionary recodes {_all(recoded)}, but not from what"
     if hello.two_way:
         yield "that the target has no more than two values"
     if hello.gaps:

@@ -18,11 +18,10 @@ from orthofit.client.inputs.tables.cells.levels import BOOLEAN, code_key, labels
 from orthofit.client.inputs.tables.cells.scan import ScanProgress, scan_table
 from orthofit.client.inputs.tables.clusters import cluster_parsers
 from orthofit.client.inputs.tables.design import check_offset, required_kinds
-from orthofit.client.inputs.tables.dictionary import is_number
 from orthofit.client.inputs.tables.formulas.expression import Expression
 from orthofit.client.inputs.tables.formulas.filters import compared_words
 from orthofit.client.inputs.tables.formulas.formula import mentioned_names
-from orthofit.client.inputs.tables.formulas.operations import Categories, as_numbers
+from orthofit.client.inputs.tables.formulas.operations import Categories, as_code, as_numbers
 from orthofit.client.inputs.tables.formulas.roles import Roles, expected_names
 from orthofit.client.inputs.tables.formulas.survival import COX
 from orthofit.client.inputs.tables.formulas.terms import Factor, require_finite
@@ -50,6 +49,7 @@ from .own_times import check_kinds, check_values
 from .roles import assign_site_roles
 
 _ALL_DIFFERENT_ROWS = 10
+_NOT_IN_FINGERPRINT = {"codings": {"__all__": {"codes", "recoded"}}}  # some stored journals' hellos lack these
 
 
 class Site(AbstractContextManager["Site"]):
@@ -60,6 +60,9 @@ class Site(AbstractContextManager["Site"]):
     `constant` has the columns with one value in all rows. `kind` classifies the model, and `verdict` is what the guards
     make of this site's own rows. `version` is the invitation's, and `owner` this site's name in it. In a network,
     the `oversight` decides on a row that stands out, and on the filter's cells.
+
+    Two faults may go once the sites have translated their codings, so they wait until then. `none_passes` is the
+    warning that the filter leaves no row, and `awaits_labels` says that a logistic target has codes such as 1 and 2.
     """
 
     def __init__(
@@ -85,7 +88,8 @@ class Site(AbstractContextManager["Site"]):
             self.hello = self._introduce()
             labels = (each.digests() for each in self._whole.columns.values() if isinstance(each, IdentifierParser))
             # A network's site has the fingerprint of its whole table.
-            self.fingerprint = "" if oversight else take_fingerprint(self._whole, self.hello.model_dump(), labels)
+            described = self.hello.model_dump(exclude=_NOT_IN_FINGERPRINT)
+            self.fingerprint = "" if oversight else take_fingerprint(self._whole, described, labels)
         except BaseException:
             self.__exit__()
             raise
@@ -121,7 +125,7 @@ class Site(AbstractContextManager["Site"]):
         kinds, roles = required_kinds(self.roles), self.roles
         for each in (*roles.expressions(), *([roles.where] if roles.where else ())) if self.version >= 5 else ():
             words = compared_words(each.part)
-            kinds.update({name: "text" for name, word in words if not is_number(code_key(level_name(word)))})
+            kinds.update({name: "text" for name, word in words if isinstance(as_code(word), str)})
         return kinds
 
     def _filter(self) -> None:
@@ -159,8 +163,12 @@ class Site(AbstractContextManager["Site"]):
         if roles.survival and height:
             check_kinds(roles.survival, rows, tallies)
         usable = [each for each in roles.expressions() if height and set(each.columns).isdisjoint(empty)]
+        levels = {name: ordered(tallies.get(name, ())) for name in parsers}
+        survey = Survey(table, roles, whole, rows if height else None, levels, min_cell)
+        self.constant, self.none_passes, self.awaits_labels = survey.constant, "", False
         kept = self._kept(rows) if height else None
         if kept:
+            self._check_target_codes(kept, usable, survey)
             self._check_rows(kept, roles, usable)
         numeric_levels = {
             each.text: distinct_numbers(each, rows, table.label) for each in usable if _needs_numeric_levels(each, rows)
@@ -169,14 +177,14 @@ class Site(AbstractContextManager["Site"]):
             ColumnHello(
                 name=name,
                 kind=None if name in empty else column.kind,
-                levels=ordered(tallies.get(name, ())),
+                levels=levels[name],
                 declared=name in roles.declared,
             )
             for name, column in parsers.items()
         ]
         if min_cell:
-            for name, levels in (*((each.name, each.levels) for each in columns), *numeric_levels.items()):
-                self._refuse_identifier(name, len(levels), height)
+            for name, shown in (*levels.items(), *numeric_levels.items()):
+                self._refuse_identifier(name, len(shown), height)
         self.kind, self.verdict = classify(roles), Verdict()
         if kept:
             present = replace(roles, products=[term for term in roles.products if set(usable) >= set(term)])
@@ -193,21 +201,25 @@ class Site(AbstractContextManager["Site"]):
             columns=columns,
             numeric_levels=numeric_levels,
         )
-        return self._extend(hello, rows if height else None, kept, gaps)
+        return self._extend(hello, rows if height else None, kept, gaps, survey)
 
     def _kept(self, rows: ScannedRows) -> ScannedRows | None:
         """Those of the complete `rows` that pass the filter, or None if none does."""
         kept = replace(rows, scan=self.scan)
         if self.roles.where and next(kept.complete_chunks(1), None) is None:
-            self.table.note(f"no row of {self.table.label} can be used: none that is complete passes --where")
+            note = f"no row of {self.table.label} can be used: none that is complete passes --where"
+            if any(self._whole.columns[name].kind == "text" for name in self.roles.where.columns):
+                self.none_passes = note
+            else:
+                self.table.note(note)
             return None
         return kept
 
-    def _extend(self, hello: Hello, rows: ScannedRows | None, kept: ScannedRows | None, gaps: list[str]) -> Hello:
+    def _extend(
+        self, hello: Hello, rows: ScannedRows | None, kept: ScannedRows | None, gaps: list[str], survey: Survey
+    ) -> Hello:
         """Add what the later versions show. `rows` is None if there are none, and so is `kept`."""
         roles, levels = self.roles, {each.name: each.levels for each in hello.columns}
-        survey = Survey(self.table, roles, self._whole, rows, levels, self._min_cell)
-        self.constant = survey.constant
         if self.version < 4:
             return hello
         # Only in a product does it matter, so no other column's is told.
@@ -244,6 +256,17 @@ class Site(AbstractContextManager["Site"]):
                 more = dict.fromkeys(word for word in named if code_key(word) not in keys)
                 rows.coding[name] = [*met, *more], np.arange(len(met))
 
+    def _check_target_codes(self, rows: ScannedRows, expressions: list[Expression], survey: Survey) -> None:
+        """Another owner may have labels for the two codes, but that shows only if both are common enough to leave."""
+        target = self.roles.target
+        if self.model.family == "binomial" and target in expressions:
+            try:
+                refuse_other_codes(rows, target, self.table.label, in_study=True)
+            except InputError:
+                if self.version < 5 or not any(each.pair for each in survey.codings if each.name == target.column):
+                    raise
+                self.awaits_labels = True
+
     def _check_rows(self, rows: ScannedRows, roles: Roles, expressions: list[Expression]) -> None:
         if roles.weights and roles.weights in rows.names:
             check_weights(self.table, rows, roles.weights)
@@ -252,10 +275,8 @@ class Site(AbstractContextManager["Site"]):
         family, kinds = FAMILIES.get(self.model.family), {name: each.kind for name, each in self.scan.columns.items()}
         for offset in (each for each in roles.offsets if each in expressions):
             check_offset(Factor(offset), kinds)
-        if self.model.family == "binomial" and roles.target in expressions:
-            refuse_other_codes(rows, roles.target, self.table.label, in_study=True)
         for expression in expressions:
-            is_checked_target = family and expression is roles.target
+            is_checked_target = family and expression is roles.target and not self.awaits_labels
             if expression.stateful_calls or (expression.lookup and not is_checked_target):
                 continue
             for chunk in rows.complete_chunks(1):

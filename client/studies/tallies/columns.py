@@ -10,11 +10,11 @@ import numpy as np
 
 from orthofit.client.inputs.tables import ReadOptions
 from orthofit.client.inputs.tables.cells.forms import ColumnKind
-from orthofit.client.inputs.tables.cells.levels import code_key, level_name, number_name, ordered, spelling_key
+from orthofit.client.inputs.tables.cells.levels import level_name, number_name, ordered, spelling_key
 from orthofit.client.inputs.tables.cells.scan import ScanProgress, scan_table
-from orthofit.client.inputs.tables.dictionary import is_number
 from orthofit.client.inputs.tables.formulas.expression import Expression
 from orthofit.client.inputs.tables.formulas.filters import TRUE, UNKNOWN, compared_words, conditions, parse_filter
+from orthofit.client.inputs.tables.formulas.operations import as_code
 from orthofit.client.inputs.tables.names import MissingNameError, quoted
 from orthofit.client.inputs.tables.selection import Selection
 from orthofit.client.inputs.tables.table import Floats, Integers, Table
@@ -144,7 +144,7 @@ class SiteColumns:
 
     def _kinds(self) -> dict[str, ColumnKind | None]:
         words = (pair for each in self._own.conditions() for pair in compared_words(each.part))
-        texts = self._declared | {name for name, word in words if not is_number(code_key(level_name(word)))}
+        texts = self._declared | {name for name, word in words if isinstance(as_code(word), str)}
         return {name: "text" if name in texts else None for name in self._own.read()}
 
     def _whole(self, name: str) -> Floats:
@@ -188,6 +188,8 @@ class SiteColumns:
                 by_code=not is_text or name in computed,
                 pair=common * (not is_text and len(common) == 2),
                 varied=not is_text and (not is_few or len(common) > 2),
+                codes=common * (not is_text and len(common) > 2),
+                recoded=bool(column.rule.recode),
             )
             codings.append(coding)
         return Greeting(min_cell=self._own_min_cell, codings=codings, few=few)
@@ -196,7 +198,7 @@ class SiteColumns:
         greeting = self._greet()
         shown = {each.name: each.levels or greeting.few.get(each.name) for each in greeting.codings}
         parts = (f'"{name}"' + f" (with {', '.join(levels or ())})" * bool(levels) for name, levels in shown.items())
-        return f"the names, kinds and common levels of the columns {', '.join(parts)}"
+        return f"the names, kinds and common levels of the columns {', '.join(parts)}, and which of them are recoded"
 
     def agree(self, owners: Sequence[str], number: int) -> Program[None]:
         """Translate what other sites code differently, as a fit does. It takes a second step if any site must."""

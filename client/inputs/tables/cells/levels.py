@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 import polars as pl
 
+from orthofit.client.inputs.tables.dictionary import ColumnRule
 from orthofit.client.inputs.tables.missing import usual_marks
 from orthofit.client.inputs.tables.names import fold, tidy
 from orthofit.client.inputs.tables.table import Floats, Integers
@@ -50,6 +51,15 @@ def code_key(level: str) -> str:
         return str(BOOLEAN.index(level))
     code = _CODE.fullmatch(level)
     return "".join(code.groups("")) if code else spelling_key(level)
+
+
+def recode_after(rule: ColumnRule, recode: Mapping[str, str | None]) -> dict[str, str | None]:
+    """A column can have only one recode. This one takes the file's values through the `rule` and then `recode`."""
+    if not rule.recode:
+        return dict(recode)
+    later = {code_key(old): new for old, new in recode.items()}
+    earlier = ({rule.blank: rule.blank} if rule.blank else {}) | dict(rule.recode)
+    return {old: later.get(code_key(level_name(new)), new) for old, new in earlier.items()}
 
 
 def ordered(levels: Iterable[str], declared: Sequence[str] = ()) -> list[str]:

@@ -7,6 +7,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from orthofit.client.inputs.tables import ReadOptions
+from orthofit.client.inputs.tables.dictionary import for_one_site
 from orthofit.client.inputs.tables.kept import KeptTable
 from orthofit.client.inputs.tables.spill import scratch_errors
 from orthofit.client.remote.cluster import LocalCluster, LocalMaster
@@ -74,7 +75,7 @@ class Rehearsal(ExitStack):
             servers.append(server := sites.enter_context(SiteServer(homes[name].folder, table, readings[name])))
             server.seek_consent(agreed_already)
             for note in server.table.notes:
-                warn(f"{name}: {note}")
+                warn(f"{name}: {for_one_site(note, name, readings[name].dictionary)}")
         for server in servers:
             thread = threading.Thread(target=self._quietly, args=[server.run], daemon=True)
             thread.start()

@@ -3,15 +3,16 @@
 import os
 import re
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from operator import methodcaller
 from pathlib import Path
 
 from orthofit.client.inputs.tables import ReadOptions
+from orthofit.client.inputs.tables.dictionary import ColumnRule, for_one_site
 from orthofit.client.inputs.tables.formulas.filters import parse_filter
 from orthofit.client.inputs.tables.formulas.formula import mentioned_names
 from orthofit.client.inputs.tables.formulas.roles import expected_names
@@ -58,9 +59,13 @@ def rehearse(
         seats: list[Participant] = []
         try:
             for owner, table in tables.items():
-                participant = Participant(paths[owner], table, *flags[owner], partial(_warn, owner), progress)
-                seats.append(stack.enter_context(participant))
-            runs = [pool.submit(seat.run, silent if number else progress) for number, seat in enumerate(seats)]
+                notify = partial(_warn, owner, readings[owner])
+                with _advising(owner, readings[owner]):
+                    seats.append(stack.enter_context(Participant(paths[owner], table, *flags[owner], notify, progress)))
+            runs = [
+                pool.submit(_advising(owner, readings[owner], has_begun=True)(seat.run), silent if number else progress)
+                for number, (owner, seat) in enumerate(zip(tables, seats, strict=True))
+            ]
             for run in as_completed(runs):
                 if not isinstance(run.exception(), InputError):  # after a refusal, the others end by themselves
                     run.result()
@@ -130,14 +135,30 @@ def _with_common_reading(results: Sequence[Result]) -> Result:
         return replace(first, reading=Reading(first.reading.na, rules, where))
     readings = [each.description.recipe.reading for each in results if isinstance(each, StudyResult)]
     recipe = first.description.recipe
-    rules = {
-        name: rule
-        for name, rule in recipe.reading.rules.items()
-        if all(each.rules.get(name) == rule for each in readings)
-    }
+    rules = {}
+    for name, rule in recipe.reading.rules.items():
+        everywhere = [each.rules.get(name, ColumnRule()) for each in readings]
+        if all(each == rule for each in everywhere):
+            rules[name] = rule
+        elif marks := [mark for mark in rule.flagged if all(mark in each.flagged for each in everywhere)]:
+            rules[name] = ColumnRule().with_flags(marks)
     recipe.reading = replace(recipe.reading, rules=rules)
     return first
 
 
-def _warn(owner: str, note: str) -> None:
-    warn(f"{owner}: {note}")
+def _warn(owner: str, reading: ReadOptions, note: str) -> None:
+    warn(f"{owner}: {for_one_site(note, owner, reading.dictionary)}")
+
+
+@contextmanager
+def _advising(owner: str, reading: ReadOptions, has_begun: bool = False) -> Iterator[None]:
+    """Make the advice in a seat's errors fit a rehearsal.
+
+    Once the study `has_begun`, an error may be about another seat, or all. Only a seat's own can advise --na.
+    """
+    try:
+        yield
+    except InputError as error:
+        if not has_begun or "--na " in str(error):
+            error.args = (for_one_site(str(error), owner, reading.dictionary),)
+        raise

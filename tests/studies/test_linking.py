@@ -2,6 +2,7 @@
 
 import json
 import re
+import tomllib
 
 import numpy as np
 import pandas as pd
@@ -106,6 +107,7 @@ def site(cluster, tmp_path):
         (["P007", "P8", "P120"], ["P7", "P0008", "P120"], "zeros"),
         (["ab1", "AB2", "é3"], ["AB1", "ab2", "É3"], "case"),
         (["12-34", "5678", "9.1/2"], ["1234", "56-78", "912"], "separators"),
+        (["1-2", "1/11", "11-1"], ["1.2", "1-11", "11/1"], "hyphens"),
     ],
 )
 def test_mixed_spelling_is_told_before_anything_leaves_and_the_dictionary_mends_it(site, ids, same, step):
@@ -131,10 +133,37 @@ def test_identifiers_that_are_written_alike_draw_no_warning(site, ids):
 
 
 def test_identifiers_that_have_lost_their_last_digits_are_told(site):
-    assert "rounded by a spreadsheet" in site([f"{k}23456789012345000" for k in range(1, 7)]).table.notes[0]
+    with pytest.raises(InputError, match="rounded by a spreadsheet"):
+        site(ids := [f"{k}23456789012345000" for k in range(1, 7)])
+    assert "rounded by a spreadsheet" in site(ids, categorical="id").table.notes[0]
     for rounded in ("1,23457E+11", "1.2345678901234568e+17"):
         with pytest.raises(InputError, match="has been rounded"):
             site(["1", rounded])
+
+
+@pytest.mark.parametrize(("digits", "every"), [(18, 8), (18, 50), (16, 3)])
+def test_rounding_of_some_identifiers_is_told(site, digits, every):
+    ids = list(map(str, np.random.default_rng(0).integers(10 ** (digits - 1), 10**digits, 200)))
+    assert site(ids).table.notes == []
+    ids[::every] = [each[:15].ljust(digits, "0") for each in ids[::every]]
+    assert "rounded by a spreadsheet" in site(ids).table.notes[0]
+    with pytest.raises(InputError, match=r"same identifier in rows 1 and 201.*rounded by a spreadsheet"):
+        site([*ids, ids[0]])
+
+
+def test_removing_separators_never_links_different_people_silently(site):
+    removing = {"columns": {"id": {"normalise": ["separators"]}}}
+    with pytest.raises(InputError, match=r'"1-11" and "20-1", which are divided in different places') as refusal:
+        site(["1-11", "20-1"], dictionary=removing)
+    advised = tomllib.loads(str(refusal.value).split("`")[1])
+    ours, theirs = (site(ids, dictionary=advised).hashes.tolist() for ids in (["1-11", "20-1"], ["11-1", "20/1"]))
+    assert sum(each in theirs for each in ours) == 1
+    assert "would take 1-11 and 11-1 for the same" in site(["1-11", "1-2"], dictionary=removing).table.notes[0]
+
+
+def test_identifiers_that_a_rule_makes_the_same_are_refused_with_that_rule(site):
+    with pytest.raises(InputError, match=r'in rows 1 and 2.*`columns.id.normalise = \["case"\]`'):
+        site(["a1", "A1"], dictionary={"columns": {"id": {"normalise": ["case"]}}})
 
 
 def test_parts_of_an_identifier_never_run_together(site):

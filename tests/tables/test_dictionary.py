@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from table_support import Loaded, save, shrink_batches
 
-from orthofit.client import InputError, Model, OrthofitWarning
+from orthofit.client import InputError, LocalNetwork, Model, OrthofitWarning
 from orthofit.client.inputs.reading import read_options
 from orthofit.client.inputs.tables.dictionary import MAX_BYTES, rule_line
 from support.peers import CASES
@@ -168,6 +168,8 @@ def test_names_can_be_swapped_shared_and_taken_over():
         ("columns.GENDER.recode = { 1 = ?, 2 = ? }", "is not valid TOML"),
         ("columns.GENDER.recode = { 1 = M }", "Words need straight quotes"),
         ("columns.GENDER = { recode = { 1 = 2 }, missing = [1] }", '"1" is both missing and recoded'),
+        ("columns.GENDER.recode = { 1 = 0 }\n[columns.GENDER]\nrecode = { 2 = 1 }", "columns.GENDER.recode twice"),
+        ("[columns.chol]\nscale = 2\n[columns.chol]\nmissing = [0]", "A heading or a key stands twice"),
         ("columns.GENDER.recode = [1, 2]", "recode must be a table"),
         ("columns.GENDER.missing = [[1]]", "takes words and numbers, not a list"),
         *(
@@ -187,6 +189,15 @@ def test_names_can_be_swapped_shared_and_taken_over():
 def test_faulty_dictionary_is_refused_with_its_cause(files, tmp_path, text, words):
     with pytest.raises(InputError, match=re.escape(words)):
         load(files[0], (), dictionary=save(tmp_path, text, "faulty.toml"))
+
+
+def test_advised_lines_add_to_a_heading_of_the_same_column(files, tmp_path):
+    lines = 'columns.sex.recode = { 1 = "M", 2 = "F" }\ncolumns.chol.missing = [0]\ncolumns.chol.missing = [-1]\n'
+    rest = '[columns.sex]\nfrom = "GENDER"\nmissing = 9\n[columns.chol]\nmissing = [999]\nscale = 38.67'
+    found = load(files[0], ("sex", "chol"), dictionary=save(tmp_path, lines + rest, "both.toml"))
+    assert (
+        found.A.tolist() == MEANT.dropna().assign(male=lambda rows: rows.sex == "M")[["male", "chol"]].values.tolist()
+    )
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -236,6 +247,62 @@ def test_mark_for_one_column_leaves_the_others_alone(alone, na):
     expected = smf.ols("y ~ chol + smoker", FILE[FILE.chol > 0]).fit()
     assert_matches(fit.coefficients, fit.std_errors, expected, 1e-9)
     assert np.isnan(fit.model.predict(FILE)).tolist() == (FILE.chol == 0).tolist()
+
+
+def test_fits_mark_for_a_column_outlasts_its_dictionary(alone, tmp_path):
+    rules = {"columns": {"smoker": {"missing": [1]}}}
+    alone(FILE, formula="y ~ chol + year + smoker", na=["chol=0"], dictionary=rules).model.save(tmp_path / "m")
+    model, new = Model.load(tmp_path / "m"), FILE.rename(columns={"year": "YR"})
+    with pytest.warns(OrthofitWarning, match='rules for "smoker" no longer apply'):
+        predicted = model.predict(new, dictionary={"columns": {"year": {"from": "YR"}}})
+    expected = smf.ols("y ~ chol + year", FILE.query("chol > 0 and smoker == 0")).fit().predict(FILE)
+    np.testing.assert_allclose(predicted, expected.where(FILE.chol > 0), atol=1e-7)
+
+
+def test_prediction_from_codes_is_refused_until_the_labels_agree(alone, tmp_path):
+    frame, formula = FILE[["y", "smoker"]], "y ~ I(smoker == 1)"
+    for name, rows, labels in [
+        ("fit", frame, {0: "no", 1: "yes"}),
+        ("swapped", frame.assign(smoker=1 - frame.smoker), {0: "Yes", 1: "No"}),
+        ("french", frame, {0: "non", 1: "oui"}),
+    ]:
+        pyreadstat.write_dta(rows, tmp_path / name, variable_value_labels={"smoker": labels})
+    alone(tmp_path / "fit", formula=formula).model.save(tmp_path / "m")
+    model, expected = Model.load(tmp_path / "m"), smf.ols(formula, frame).fit().fittedvalues
+    with pytest.raises(InputError, match='0 is "Yes", but in the fit that was 1') as refusal:
+        model.predict(tmp_path / "swapped")
+    advised = tomllib.loads(str(refusal.value).split("`")[1])
+    np.testing.assert_allclose(model.predict(tmp_path / "swapped", dictionary=advised), expected)
+    with pytest.warns(OrthofitWarning, match='0 is "non", but in the fit 0 was "no"'):
+        np.testing.assert_allclose(model.predict(tmp_path / "french"), expected)
+
+
+WEIGHED = {
+    "adult": pd.DataFrame({"wt": [*range(60, 110), 99, 99], "y": np.sin(range(52))}),
+    "child": pd.DataFrame({"wt": [*range(3, 30), 99, 99, 99], "y": np.cos(range(30))}),
+}
+
+
+def test_advice_in_a_rehearsal_is_for_one_site_alone(command, tmp_path):
+    tables = [save(tmp_path, frame.to_csv(index=False), f"{name}.csv") for name, frame in WEIGHED.items()]
+    flags = ["study", "rehearse", *tables, "--formula", "y ~ wt", "--json", "--output", tmp_path / "m"]
+    told = command(*flags).stderr
+    (line,) = re.findall("give --dictionary child=FILE with the line `(.*?)`", told)
+    assert "--na" not in told
+    run = command(*flags, f"--dictionary=child={save(tmp_path, line, 'd.toml')}", "--na", "wt=60")
+    pooled = pd.concat([WEIGHED["adult"][1:], WEIGHED["child"][:-3]])
+    assert_result(json.loads(run.stdout), smf.ols("y ~ wt", pooled).fit(), 1e-9)
+    assert np.isnan(Model.load(tmp_path / "m").predict(pd.DataFrame({"wt": [60, 99]}))).tolist() == [True, False]
+    save(tmp_path, tables[1].read_text() + "heavy,1\n", "child.csv")
+    assert 'give --dictionary child=FILE with the line `columns.wt.missing = ["heavy"]`' in command(*flags).stderr
+
+
+def test_advice_in_a_networks_rehearsal_is_for_one_site_alone(cluster):
+    with (
+        pytest.warns(OrthofitWarning, match="give --dictionary child=FILE with"),
+        LocalNetwork(WEIGHED, master=cluster),
+    ):
+        pass
 
 
 def test_mark_with_an_equals_sign_that_names_no_column(alone):

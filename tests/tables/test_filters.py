@@ -12,7 +12,7 @@ from table_support import Loaded, applied, shrink_batches
 
 from orthofit.client import InputError
 from orthofit.client.inputs.tables import ReadOptions, Recipe
-from support.studies import assert_result, people
+from support.studies import assert_result, people, pooled_fit, split
 
 TABLE = people(200).assign(
     day=pd.date_range("2023-06-01", periods=200, freq="3D"),
@@ -39,6 +39,8 @@ def table(tmp_path, monkeypatch):
         ("ward not in ['east', 'NORTH']", "ward == 'west'"),
         ("log(dose) + age^2 / 1000 > 4", "log(dose) + age**2 / 1000 > 4"),
         ("day >= '2024-01-01'", None),
+        ("day != '2023-06-04' and day not in ['2023-06-07']", "index != 1 and index != 2"),
+        ("day - day < 1 and '2024-01-01' > day + 3", "day < '2023-12-29'"),
         ("flag", None),
         ("not smoker", "smoker == 0"),
         ("flag == 1 and smoker == 'true'", "flag and smoker == 1"),
@@ -79,6 +81,15 @@ def test_category_is_filtered_or_named_by_its_label_or_by_its_code(tmp_path):
     assert Loaded(frame, options=ReadOptions(categorical=("grade",)), where="grade > 1").names == ["grade[T.3]"]
 
 
+@pytest.mark.filterwarnings("ignore::orthofit.client.OrthofitWarning")
+def test_study_compares_dates_with_a_quoted_date_however_they_are_written():
+    frame = TABLE.assign(day=pd.to_datetime([f"2024-01-{13 + row % 4}" for row in range(200)]))
+    where, written = "day != '2024-01-15' and day > '2024-01-13'", frame.assign(day=frame.day.dt.strftime("%d.%m.%Y"))
+    found = pooled_fit(split(written, 3), formula="y ~ age", where=where)
+    expected = smf.ols("y ~ age", frame[frame.day.dt.day.isin([14, 16])]).fit()
+    np.testing.assert_allclose(list(found.coefficients.values()), expected.params, rtol=1e-8)
+
+
 def test_filter_and_clusters_can_share_a_column(alone):
     fit = alone(TABLE.assign(home=TABLE.index // 4), formula="y ~ age", cluster="home", where="home < 30")
     expected = smf.ols("y ~ age", TABLE[:120]).fit(cov_type="cluster", cov_kwds={"groups": np.arange(120) // 4})
@@ -92,6 +103,14 @@ def test_filter_and_clusters_can_share_a_column(alone):
         ("", "must be a condition"),
         ("agee > 1", '--where "agee > 1": no column "agee" in the data frame. Did you mean "age"?'),
         ("ward == 'wset'", '"wset" is not among the values'),
+        *(
+            (where, "as in day > '2024-01-31'")
+            for where in ("day > 2023-12-15", "day > 2024", "day > 12/15/2023", "day + 1 > 2024", "day > '1/2/2024'")
+        ),
+        ("age > 1 and 2024 <= day", "as in '2024-01-31' <= day"),
+        ("day in [2023, 2024]", "as in day == '2024-01-31'"),
+        ("day > 2024-01-15", "Write a date in quotes"),
+        ("age > '2024-01-15'", '"age" holds numbers, but is compared with a date'),
         ("ward > 1", "arithmetic on text"),
         ("age", "must be true or false"),
         ("age > 200", "no row of the data frame passes --where"),
@@ -105,3 +124,10 @@ def test_filter_and_clusters_can_share_a_column(alone):
 def test_faulty_filter_is_refused_with_its_cause(where, words):
     with pytest.raises(InputError, match=re.escape(words)):
         Loaded(TABLE, features=("age",), where=where)
+
+
+def test_term_that_compares_a_date_with_a_number_counts_days_with_a_warning():
+    found = Loaded(TABLE, formula="y ~ I(day >= 19723)")
+    assert found.A[:, 0].tolist() == (TABLE.day >= "2024-01-01").tolist()
+    assert "as in day >= '2024-01-31'" in found.notes
+    assert "in quotes" not in Loaded(TABLE, formula="y ~ I(day >= '2024-01-01')").notes

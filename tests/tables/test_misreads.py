@@ -2,13 +2,16 @@
 
 import io
 import json
+import re
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from table_support import Loaded, one_column, save, shrink_batches
 
 from orthofit.client import InputError, Model
+from orthofit.client.inputs.reading import read_options
 from orthofit.client.inputs.tables import ReadOptions
 from support.peers import CASES, quietly
 from support.processes import without_progress
@@ -135,7 +138,12 @@ ORDINARY = [3.1, 4.7, 5.2, 2.2, 6.9, 4.4, 3.8, 5.5] * 40
         ([*range(18, 66), 99, 99], 99),
         ([*ORDINARY, -999], -999),
         ([*range(18, 90), 999], 999),
+        ([*range(30, 80), 888], 888),
+        ([2019, 2020, 2021, 2022] * 5 + [9999], 9999),
         ([0] * 9 + [*range(100, 150)], 0),
+        ([*range(-9, 30), -9], None),
+        ([93, 94, 97, 98, 99] * 9, None),
+        ([*range(0, 1000, 3), 777, 888, 999], None),
         ([*ORDINARY, -12345], None),  # neither repeated nor customary
         ([*range(18, 66), 99], None),
         ([0] * 30 + [*range(1, 50)], None),
@@ -153,6 +161,29 @@ def test_far_off_value_is_hinted_at_and_changes_nothing(tmp_path, monkeypatch, c
     found = one_column(tmp_path, cells, ",")
     assert found.column("x") == cells
     assert f"--na x={mark}" in found.notes if mark is not None else found.notes == ""
+
+
+@pytest.mark.parametrize(
+    ("real", "codes"),
+    [
+        ([*range(30, 80)], [777, 888, 999] * 4),
+        ([*range(30, 80)], [999, 9999]),
+        ([*range(30, 80)], [-1, 999]),
+        ([*range(18, 100)], [997, 998, 999]),
+        ([*range(31)], [77, 88, 99] * 2),
+        ([1, 2] * 20, [7, 8, 9] * 2),
+        ([*range(12)], [-7, -8, -9] * 2),
+        ([-1, 0, 1] * 20, [-99, -88] * 2),
+        ([*range(100, 150)], [0] * 9 + [-9]),
+        (ORDINARY, [888.8, 999.9] * 2),
+    ],
+)
+def test_advice_covers_every_code_of_a_set_and_nothing_else(tmp_path, monkeypatch, real, codes):
+    shrink_batches(monkeypatch)
+    notes = one_column(tmp_path, real + codes, ",").notes
+    assert f"missing = {sorted(set(codes))}" in notes
+    mended = one_column(tmp_path, real + codes, ",", na=tuple(re.findall(r"--na (x=[-\d.]+)", notes)))
+    assert (mended.column("x"), mended.notes) == (real, "")
 
 
 @pytest.mark.parametrize(("cells", "hinted"), [(["007", "120"], True), (["0", "10"], False), (["0.5", "00.25"], False)])
@@ -176,3 +207,55 @@ def test_site_of_a_study_gets_the_hints_about_its_own_table():
 )
 def test_clean_real_table_gets_no_hint(shared_data, name, target):
     assert Loaded(shared_data / "tables" / name, target).notes == ""
+
+
+DOSES = pd.DataFrame({"dose": [0.1, 0.2, 0.7, 999.9, 12345.67, np.nan] * 3, "y": range(18)})
+
+
+@pytest.fixture(params=["dta", "parquet", "float32", "Float32"])
+def singles(request, tmp_path):
+    if request.param == "dta":
+        DOSES.astype("float32").to_stata(tmp_path / "t", write_index=False)
+    elif request.param == "parquet":
+        pl.DataFrame(DOSES.to_dict("list")).cast(pl.Float32).write_parquet(tmp_path / "t")
+    else:
+        return DOSES.astype(request.param)
+    return tmp_path / "t"
+
+
+def test_decimal_in_single_precision_is_the_decimal_that_was_typed(singles):
+    found = Loaded(singles, options=ReadOptions(na=("dose=999.9",)), where="dose >= 0.7 or dose <= 0.1")
+    assert found.column("dose") == [0.1, 0.7, 12345.67] * 3
+    rule = {"blank": 0.2, "recode": {"0.1": 1, "0.2": 2, "0.7": 3}, "missing": [999.9, 12345.67]}
+    found = Loaded(singles, options=read_options({"dictionary": {"columns": {"dose": rule}}}))
+    assert found.column("dose") == [1, 2, 3, 2] * 3
+
+
+def test_computed_values_in_single_precision_are_read_as_they_are_stored():
+    values = np.random.default_rng(0).normal(size=500).astype(np.float32)
+    assert Loaded(pd.DataFrame({"x": values, "y": range(500)})).column("x") == values.tolist()
+
+
+@pytest.mark.parametrize(
+    ("cells", "mark", "advice"),
+    [
+        (["31", "32", "40"], "x=31,32", "give --na x=31 --na x=32,"),
+        (["777", "888", "700"], "x=777,888", "give --na x=777 --na x=888,"),
+        (["31", "32", "40"], "x=31 32", "give --na x=31 --na x=32,"),
+        (["a", "b", "c"] * 2, "x=a;b", "give --na x=a --na x=b,"),
+        (["31", "32", "40"], "31,32", 'give a separate --na for each of "31", "32"'),
+        (["a, b", "c", "d"] * 2, "x=a, b", None),
+        (["a, b", "c", "d"] * 2, "a, b", None),
+        (["1,234.5", "9,999.0", "40"], "x=9,999", None),
+    ],
+)
+def test_mark_that_matches_nothing_as_it_is_a_list_is_told(tmp_path, cells, mark, advice):
+    notes = one_column(tmp_path, cells, na=(mark,)).notes
+    assert advice in notes if advice else notes == ""
+
+
+def test_general_mark_that_drops_a_cluster_is_told():
+    frame = pd.DataFrame({"y": range(1, 13), "x": [0, 1, 2] * 4, "home": np.arange(12) // 3})
+    found = [Loaded(frame, options=ReadOptions(na=(mark,)), cluster=("home",)) for mark in ("0", "x=0", "home=0")]
+    assert ['in which "home" is "0" are dropped' in each.notes for each in found] == [True, False, False]
+    assert [len(each.b) for each in found] == [6, 8, 9]

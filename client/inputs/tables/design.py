@@ -9,9 +9,11 @@ import numpy as np
 from orthofit.common.errors import InputError
 
 from .cells.forms import ColumnKind
+from .cells.levels import labels_by_code
 from .cells.scan import ScanProgress, scan_table
 from .clusters import cluster_parsers, number_clusters
 from .follow_up import FollowUp, read_follow_up, settle_event
+from .formulas.date_comparisons import misread_dates
 from .formulas.expression import Expression
 from .formulas.operations import as_numbers
 from .formulas.roles import Roles, assign_roles, expected_names
@@ -86,6 +88,9 @@ class Design(AbstractContextManager["Design"]):
         for expression, factor in factors.items():
             if factor.levels is not None and len(factor.levels) == 1 and factor not in self.recipe.factors:
                 table.note(f"{quoted(expression.text)} is always {quoted(factor.levels[0])}, and is left out")
+        for expression in roles.expressions():
+            for problem in misread_dates(expression.part, whole.kinds):
+                table.note(f"{expression.noun} {quoted(expression.text)}: {problem}")
         if "Intercept_" in self.names and "Intercept" in rows.names:
             table.note('column "Intercept" is reported as "Intercept_"')
         self.notes: list[str] = table.notes
@@ -244,9 +249,12 @@ def _make_recipe(
 ) -> Recipe:
     inputs = []
     for name in columns_read(terms, offsets):
-        levels = rows.coding[name][0] if name in rows.coding else None
-        used = {code: label for code, label in rows.labels.get(name, {}).items() if label in (levels or ())}
-        inputs.append(InputColumn(name, kinds[name], levels, used))
+        if name in rows.coding:
+            levels = rows.coding[name][0]
+            used = {code: label for code, label in rows.labels.get(name, {}).items() if label in levels}
+            inputs.append(InputColumn(name, kinds[name], levels, used))
+        else:
+            inputs.append(InputColumn(name, kinds[name], None, labels_by_code(table.value_labels.get(name, {}))))
     rules = {
         name: table.rules[name] for name in (*(each.name for each in inputs), roles.weights) if name in table.rules
     }

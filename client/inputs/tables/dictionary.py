@@ -13,7 +13,8 @@ import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +27,12 @@ from .names import as_argument, fold, listed, quoted, tidy
 
 VERSION = 1
 MAX_BYTES = 2**20
-NORMALISATIONS = ("case", "zeros", "separators")
+NORMALISATIONS = ("case", "zeros", "separators", "hyphens")
 
 _KEYS = ("version", "where", "columns")
 _COLUMN_KEYS = ("from", "missing", "blank", "recode", "scale", "normalise")
+_LIST_KEYS = ("missing", "normalise")
+_REPEATED = re.compile("Cannot (declare|overwrite|mutate|redefine)|Duplicate")  # as tomllib says it
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", re.ASCII)
 
 
@@ -39,7 +42,10 @@ def is_number(text: str) -> bool:
 
 @dataclass(frozen=True)
 class ColumnRule:
-    """How to read one column. Each field is the key of the same name, but `source` is "from". Values are text."""
+    """How to read one column. Each field is the key of the same name, but `source` is "from". Values are text.
+
+    `flagged` has those of `missing` that were given with --na, and so outlast the dictionary.
+    """
 
     source: str | None = None
     missing: tuple[str, ...] = ()
@@ -47,6 +53,10 @@ class ColumnRule:
     recode: Mapping[str, str] = field(default_factory=dict)
     scale: float = 1.0
     normalise: tuple[str, ...] = ()
+    flagged: tuple[str, ...] = field(default=(), compare=False)
+
+    def with_flags(self, marks: Sequence[str]) -> "ColumnRule":
+        return replace(self, missing=tuple(dict.fromkeys([*self.missing, *marks])), flagged=(*self.flagged, *marks))
 
     @property
     def gives_words(self) -> bool:
@@ -90,7 +100,7 @@ def load_dictionary(source: object) -> Dictionary:
         raise InputError(f"{label} is over the limit of {MAX_BYTES:,} bytes")
     try:
         is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return parse_dictionary(tomllib.loads(content.decode("utf-16" if is_wide else "utf-8-sig")), label)
+        return parse_dictionary(_read_toml(content.decode("utf-16" if is_wide else "utf-8-sig"), label), label)
     except InputError:
         raise
     except UnicodeDecodeError:
@@ -98,7 +108,47 @@ def load_dictionary(source: object) -> Dictionary:
     except RecursionError:
         raise InputError(f"{label} is nested too deeply") from None
     except ValueError as error:
-        raise InputError(f'{label} is not valid TOML: {error}. Words need straight quotes, as in "M"') from None
+        if _REPEATED.match(str(error)):
+            advice = "A heading or a key stands twice. Put all of a column's keys under one heading, once each"
+        else:
+            advice = 'Words need straight quotes, as in "M", and each ? must be filled in'
+        raise InputError(f"{label} is not valid TOML: {error}. {advice}") from None
+
+
+def _read_toml(text: str, label: str) -> dict[str, Any]:
+    """TOML forbids a line `columns.sex.recode = ...` beside a heading [columns.sex], but messages advise such lines.
+
+    So if the text is refused, those above the first heading are read one by one, and added to the rest.
+    """
+    with suppress(tomllib.TOMLDecodeError):
+        return tomllib.loads(text)
+    lines, advised = text.replace("\r\n", "\n").split("\n"), []
+    for number, line in enumerate(lines):
+        if line.lstrip().startswith("["):
+            break
+        if line.lstrip().startswith("columns."):
+            with suppress(tomllib.TOMLDecodeError):
+                advised.append(tomllib.loads(line))
+                lines[number] = ""
+    data = tomllib.loads("\n".join(lines))
+    for each in advised:
+        _merge(data, each, (), label)
+    return data
+
+
+def _merge(data: dict[str, Any], more: Mapping[str, Any], path: tuple[str, ...], label: str) -> None:
+    """`path` has the keys that lead to both. Two recodes are not merged, as one may be meant to follow the other."""
+    for key, value in more.items():
+        old = data.setdefault(key, value)
+        if old == value:
+            continue
+        if len(path) < 2 and isinstance(old, dict) and isinstance(value, dict):
+            _merge(old, value, (*path, key), label)
+        elif key in _LIST_KEYS:
+            data[key] = [item for each in (old, value) for item in (each if isinstance(each, list) else [each])]
+        else:
+            advice = ", which leads from the file's own values straight to the final ones" * (key == "recode")
+            raise InputError(f"{label} gives {'.'.join(map(_key, (*path, key)))} twice. Make them one line{advice}")
 
 
 def parse_dictionary(data: Mapping[Any, Any], label: str = "the dictionary") -> Dictionary:
@@ -202,8 +252,32 @@ def rule_line(column: str, key: str, value: object) -> str:
     return f"`columns.{_key(column)}.{key} = {_value(value)}`"
 
 
-def advise_missing(column: str, token: str) -> str:
-    """The two ways of marking a value as missing in one column alone."""
-    flag = f"{column}={token}"
-    flag = flag if column.isidentifier() and re.fullmatch(r"[\w.+-]+", token) else as_argument(flag)
-    return f"give --na {flag}, or a --dictionary with the line {rule_line(column, 'missing', [token])}"
+def _assignment(name: str, value: str) -> str:
+    """NAME=VALUE as it would follow a flag in a shell."""
+    is_plain = re.fullmatch(r"\w[\w.-]*", name) and re.fullmatch(r"[\w.+-]+", value)
+    return f"{name}={value}" if is_plain else as_argument(f"{name}={value}")
+
+
+def ways_to_mark(column: str, *tokens: str) -> str:
+    """The two ways of marking values as missing in one column alone."""
+    flags = " ".join(f"--na {_assignment(column, token)}" for token in tokens)
+    return f"{flags}, or a --dictionary with the line {rule_line(column, 'missing', list(tokens))}"
+
+
+def advise_missing(column: str, *tokens: str) -> str:
+    return f"give {ways_to_mark(column, *tokens)}"
+
+
+# The flags of `ways_to_mark`, if they stand before it, and the mention of a dictionary that is not for every owner.
+_FOR_THIS_TABLE = re.compile(r'(?:(?:--na (?:"[^`]*?"|[^\s"]+) ?)+, or )?(?<!every owner needs )\b[Aa] --dictionary\b')
+
+
+def for_one_site(message: str, site: str, dictionary: Dictionary | None) -> str:
+    """A message about one site's table, for a rehearsal. There --na and a bare --dictionary would reach all sites.
+
+    `dictionary` is the one that the site has already.
+    """
+    advised, count = _FOR_THIS_TABLE.subn(lambda _: f"--dictionary {_assignment(site, 'FILE')}", message)
+    if count and dictionary:
+        return f"{advised.removesuffix('.')}. FILE must also have the lines of {dictionary.label}"
+    return advised

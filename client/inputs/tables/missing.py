@@ -1,5 +1,6 @@
 """The ways of writing that a value is missing."""
 
+import re
 from collections.abc import Iterable
 
 import polars as pl
@@ -20,6 +21,13 @@ def is_missing(cells: pl.Series, tokens: tuple[str, ...]) -> pl.Series:
     """Which cells of a number, date or time column are missing."""
     known = MISSING_NUMBER + [token.strip().lower() for token in tokens]
     return cells.str.strip_chars().str.to_lowercase().is_in(known).fill_null(True)
+
+
+def list_items(token: str) -> list[str]:
+    """The items of a mark such as "31,32", which may have been meant as several. Any other mark has none."""
+    between = r"[,;|\s]" if re.fullmatch(r"[-+.,;|\d\s\[\]]+", token) else "[,;|]"
+    items = [item.strip() for item in re.split(between, token.strip("[]")) if item.strip()]
+    return items if len(items) > 1 else []
 
 
 def usual_marks(keep: Iterable[str]) -> frozenset[str]:

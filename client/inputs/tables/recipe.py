@@ -11,14 +11,14 @@ from orthofit.common.errors import InputError, warn
 
 from .cells.columns import ColumnParser
 from .cells.forms import ColumnKind
-from .cells.levels import code_key, spelling_key
+from .cells.levels import code_key, labels_by_code, spelling_key
 from .cells.scan import scan_table
-from .dictionary import ColumnRule, Dictionary
+from .dictionary import ColumnRule, Dictionary, rule_line
 from .formulas.expression import Expression
 from .formulas.formula import mentioned_names
 from .formulas.operations import as_numbers
 from .formulas.terms import Factor, Term, build_matrix, column_names, require_finite, term_name, term_width
-from .names import NameFinder, listed, quoted
+from .names import NameFinder, fold, listed, quoted
 from .options import DETECT, ReadOptions
 from .rows import ScannedRows, ValueChunk, check_weights, describe_gaps
 from .table import Flags, Floats, Integers, Table
@@ -29,7 +29,7 @@ from .translated import EVERY_COLUMN, open_translated
 class InputColumn:
     """A column that the model reads from a table. Only a text column has levels.
 
-    `labels` has the level that each code stood for, if the fit's file had value labels.
+    `labels` has what each code stood for, if the fit's file had value labels.
     """
 
     name: str
@@ -48,6 +48,30 @@ class Reading:
     na: tuple[str, ...] = ()
     rules: Mapping[str, ColumnRule] = field(default_factory=dict)
     where: str | None = None
+
+    def dictionary(self, given: Dictionary | None) -> Dictionary:
+        """For a new table. One that is `given` replaces the fit's, but the fit's --na still holds."""
+        if given is None:
+            return Dictionary(self.rules, label="the fit's dictionary (--dictionary replaces it)")
+        rules, names = dict(given.columns), NameFinder(list(given.columns), given.label)
+        for name, old in self.rules.items():
+            name = next(iter(names.matches(name)), name)
+            rule = rules.get(name, ColumnRule())
+            if marks := [mark for mark in old.flagged if code_key(mark) not in map(code_key, rule.recode)]:
+                rules[name] = rule.with_flags(marks)
+        return replace(given, columns=rules)
+
+    def lost_rules(self, given: Dictionary | None, needed: Sequence[str]) -> list[str]:
+        """The columns whose values the fit's dictionary changed, and of which one that is not empty says nothing."""
+        if given is None or not given.columns:
+            return []
+        names = NameFinder(list(given.columns), given.label)
+        return [
+            name
+            for name, rule in self.rules.items()
+            if name in needed and not names.matches(name)
+            if rule.recode or rule.blank or rule.scale != 1 or set(rule.missing) - set(rule.flagged)
+        ]
 
 
 class NewRows(NamedTuple):
@@ -140,14 +164,20 @@ class Recipe:
         Every error is raised, and every warning given, before the first chunk. So no caller prints half of a result.
         """
         marks = [EVERY_COLUMN * ("=" in token) + token for token in self.reading.na]
-        remembered = Dictionary(self.reading.rules, label="the fit's dictionary (--dictionary replaces it)")
-        options = replace(options, na=(*marks, *options.na), dictionary=options.dictionary or remembered)
+        given = options.dictionary
+        options = replace(options, na=(*marks, *options.na), dictionary=self.reading.dictionary(given))
         names, levels = (
             [each.name for each in self.inputs],
             [text for each in self.inputs for text in each.levels or ()],
         )
         with open_translated(source, options, names, levels, needed=names) as table:
             found, finder = self._find_columns(table), table.finder()
+            if lost := self.reading.lost_rules(given, names):
+                table.note(
+                    f"--dictionary replaces the fit's, whose rules for {listed(lost)} no longer apply. "
+                    f"If {table.label} needs them, add them"
+                )
+            table.real_marks.update(self.reading.na, *(rule.missing for rule in self.reading.rules.values()))
             # A level such as "NA" that the fit kept is a level here too.
             table.declared_levels |= {name: each.levels for name, each in found.items() if each.levels}
             needed = [each.name for each in found.values()]
@@ -165,6 +195,8 @@ class Recipe:
                 if each.levels is not None:
                     rows.labels[each.name] = each.labels
                     rows.coding[each.name] = each.levels, _recode(columns[each.name], each.levels, each.labels, table)
+                elif each.labels:
+                    _compare_labels(each, columns[each.name].name, rows, table)
             _refuse_unseen_categories(rows, table)
             if weights is not None:
                 check_weights(table, rows, weights)
@@ -241,6 +273,35 @@ def _recode(column: ColumnParser, levels: list[str], labels: dict[str, str], tab
             f"in column {quoted(column.name)}, {listed(list(merged), 3)} counted as {listed(list(merged.values()), 3)}"
         )
     return np.array(codes, dtype=np.int64)
+
+
+def _compare_labels(fitted: InputColumn, name: str, rows: ScannedRows, table: Table) -> None:
+    """The model computes with this column's codes, so they must mean what they did in the fit. `name` is the table's.
+
+    A label under another code is an error. A code with another label may only be worded otherwise.
+    """
+    labels, old = labels_by_code(table.value_labels.get(name, {})), fitted.labels
+    old_codes = {fold(label): code for code, label in old.items()}
+    if all(old_codes.get(fold(label)) == code for code, label in labels.items()):
+        return
+    occurs = np.zeros(len(labels), bool)
+    for chunk in rows.complete_chunks(1):
+        occurs |= np.isin(list(map(float, labels)), as_numbers(chunk.values[fitted.name]))
+    met = {code: old_codes.get(fold(labels[code])) for code, found in zip(labels, occurs, strict=True) if found}
+    moved = [code for code, was in met.items() if was not in (None, code)]
+    for code in (moved or [code for code, was in met.items() if was is None and code in old])[:1]:
+        before = f"that was {met[code]}" if moved else f"{code} was {quoted(old[code])}"
+        problem = (
+            f"in column {quoted(name)} of {table.label}, {code} is {quoted(labels[code])}, but in the fit {before}, "
+            "and the model computes with the codes"
+        )
+        if name not in table.declared_levels:  # most of its values have no label, so no recode could list them
+            table.note(problem)
+            return
+        line = rule_line(fitted.name, "recode", met)
+        if moved:
+            raise InputError(f"{problem}. To change them into the fit's, give a --dictionary with the line {line}")
+        table.note(f"{problem}. If those differ in meaning, give a --dictionary with a line like {line}")
 
 
 def _warn_of_reading(rows: ScannedRows, table: Table) -> None:

@@ -100,6 +100,7 @@ class RecipeRecord(Record, extra="ignore"):
     offsets: BoundedList[ComputedFactorRecord | PlainFactorRecord] = Field(default_factory=list)
     dictionary: dict[str, Any] = Field(default_factory=dict)  # as its TOML file would have it, without a filter
     where: str | None = None
+    flagged: dict[str, BoundedList[str]] = Field(default_factory=dict)  # those of each column's marks that --na gave
 
     def compile(self) -> tuple[list[Term], list[Factor]]:
         """Make the terms and the offsets, and check that the parts of the recipe agree with each other."""
@@ -156,16 +157,20 @@ def write_recipe(
         offsets=list(map(_factor_record, offsets)),
         dictionary={"columns": {name: rule.to_data() for name, rule in rules.items()}},
         where=where,
+        flagged={name: list(rule.flagged) for name, rule in rules.items() if rule.flagged},
     )
     since_3: dict[str, Any] = {"dictionary": True, "where": True, "columns": {"__all__": {"labels"}}}
-    return record.model_dump(exclude={1: since_3 | {"offsets": True}, 2: since_3}.get(version))
+    left_out = {1: since_3 | {"offsets": True}, 2: since_3}.get(version, {})
+    return record.model_dump(exclude=left_out if record.flagged else left_out | {"flagged": True})
 
 
 def read_recipe(data: object) -> tuple[RecipeRecord, list[Term], list[Factor], Mapping[str, ColumnRule]]:
     """Validate parsed JSON, and return it with its terms, its offsets and its columns' rules."""
     try:
         record = RecipeRecord.model_validate(data)
-        return record, *record.compile(), parse_dictionary(record.dictionary).columns
+        rules = parse_dictionary(record.dictionary).columns
+        rules = {name: rule.with_flags(record.flagged.get(name, ())) for name, rule in rules.items()}
+        return record, *record.compile(), rules
     except (ValidationError, InputError) as error:
         cause = describe(error) if isinstance(error, ValidationError) else error
         raise InputError(f"the model's recipe for reading tables is not valid: {cause}") from None

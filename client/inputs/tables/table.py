@@ -46,7 +46,7 @@ class Table(ABC):
     made-up name, and is entered in `unnamed` or `repeats`. `declared_levels` has the columns that the source itself
     marks as categories. `value_labels` has, for columns of numeric codes, what the source calls each code. `doubt`
     says why the names may be wrong. The user's word on the table is in `na`, the marks for missing values in all
-    columns, and in the dictionary's `rules` and `where`.
+    columns, and in the dictionary's `rules` and `where`. `real_marks` has the marks that look like lists, and are not.
     """
 
     def __init__(self, label: str, header: Sequence[str], size: int) -> None:
@@ -60,6 +60,7 @@ class Table(ABC):
         self.declared_levels: dict[str, list[str]] = {}
         self.value_labels: dict[str, dict[float, str]] = {}
         self.na: tuple[str, ...] = ()
+        self.real_marks: set[str] = set()
         self.rules: dict[str, ColumnRule] = {}
         self.where: str | None = None
         self.doubt = ""

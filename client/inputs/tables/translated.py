@@ -60,6 +60,11 @@ def split_mark(token: str, names: NameFinder) -> tuple[str | None, str]:
     return None, token.removeprefix(EVERY_COLUMN)
 
 
+def _codes_of(marks: Sequence[str], labels: Mapping[float, str]) -> list[str]:
+    wanted = set(map(fold, marks))
+    return [number_name(code) for code, label in labels.items() if fold(label) in wanted]
+
+
 class TranslatedTable(Table):
     """A column that the dictionary takes `from` another stands in that one's place."""
 
@@ -112,7 +117,7 @@ class TranslatedTable(Table):
             name, mark = split_mark(token, self.finder())
             if name is not None:
                 rule = self.rules.get(name, ColumnRule())
-                self.rules[name] = replace(rule, missing=(*rule.missing, mark))
+                self.rules[name] = rule.with_flags([mark])
                 continue
             if mark == token and "=" in token and any(map(str.isalpha, left := token.partition("=")[0])):
                 absent = f"--na {quoted(token)}: {self.label} has no column {quoted(left)}"
@@ -132,9 +137,9 @@ class TranslatedTable(Table):
             rule, labels = rules[name], table.value_labels.get(source, {})
             if rule.recode:
                 continue
-            marks = set(map(fold, rule.missing))
-            if by_label := [number_name(code) for code, label in labels.items() if fold(label) in marks]:
-                self.rules[name] = replace(rule, missing=(*rule.missing, *by_label))
+            if by_label := _codes_of(rule.missing, labels):
+                flagged = (*rule.flagged, *_codes_of(rule.flagged, labels))
+                self.rules[name] = replace(rule, missing=(*rule.missing, *by_label), flagged=flagged)
             if labels and rule.scale == 1:
                 self.value_labels[name] = dict(labels)
             if source in table.declared_levels and rule.scale == 1:
@@ -171,7 +176,8 @@ class TranslatedTable(Table):
                 labels[code := min(labels) - 1] = blank
             blank = blank if code is None else repr(code)
         if cells.dtype.is_numeric() and is_number(blank):
-            return cells.cast(pl.Float64).fill_null(float(blank))
+            dtype = pl.Float32 if cells.dtype == pl.Float32 else pl.Float64
+            return cells.cast(dtype).fill_null(pl.Series([float(blank)], dtype=dtype))
         cells = cells.cast(pl.String).fill_null("")
         return cells.set(cells.str.strip_chars() == "", blank)
 

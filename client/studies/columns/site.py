@@ -86,7 +86,11 @@ class ColumnSite(AbstractContextManager["ColumnSite"]):
             kinds = required_kinds(own.roles) | {identifier: None}
             if len(kinds) > limits.MAX_STUDY_COLUMNS + 2:
                 raise LimitError(f"the model reads over {limits.MAX_STUDY_COLUMNS:,} columns, the limit for a study")
-            parsers = {identifier: partial(LinkParser, digest=digest, parts=parts, all_marks=invitation.version < 5)}
+            is_earlier = invitation.version < 5
+            trusted = set(parts if is_earlier else map(table.finder().find, options.categorical))
+            parsers = {
+                identifier: partial(LinkParser, digest=digest, parts=parts, all_marks=is_earlier, trusted=trusted)
+            }
             scan = scan_table(table, kinds, options, progress=progress, parsers=parsers)
         read = list(dict.fromkeys([*own.roles.columns(), identifier]))
         self.scan: Scan = select_rows(scan, table, own.roles.filters(), read)
@@ -166,9 +170,10 @@ class ColumnSite(AbstractContextManager["ColumnSite"]):
         first = repeats[np.argsort(order[starts[repeats]])[:_SHOWN_REPEATS]]
         groups = [_list_rows(row_numbers[order[starts[group] : starts[group + 1]]]) for group in first]
         more = f"; and so on, for {len(repeats):,} identifiers" if len(repeats) > len(first) else ""
+        causes = "".join(f"{sentence} " for sentence in self._parser.explain_repeats())
         raise InputError(
             f"column {quoted(self.own.identifier)} of {self.table.label} has the same identifier in rows "
-            f"{'; in rows '.join(groups)}{more}. Each may have one row only. Choose it with --where, as in "
+            f"{'; in rows '.join(groups)}{more}. {causes}Each may have one row only. Choose it with --where, as in "
             "--where 'year == 2023', or give --id A,B if it takes two columns to tell the rows apart. "
             "Nothing has been sent."
         )

@@ -7,9 +7,9 @@ after "1,234", and the table is then read again. If no value decides between two
 import numpy as np
 import polars as pl
 
-from orthofit.client.inputs.tables.dictionary import ColumnRule, rule_line
-from orthofit.client.inputs.tables.missing import is_missing
-from orthofit.client.inputs.tables.names import as_argument, quoted
+from orthofit.client.inputs.tables.dictionary import ColumnRule, advise_missing, rule_line
+from orthofit.client.inputs.tables.missing import is_missing, list_items
+from orthofit.client.inputs.tables.names import as_argument, listed, quoted
 from orthofit.client.inputs.tables.table import Floats, Integers, Table
 from orthofit.common.errors import InputError
 from orthofit.common.limits import MAX_COLUMNS
@@ -18,9 +18,11 @@ from .dates import SECONDS_PER_DAY
 from .forms import PLAIN, TEXT, ColumnKind, Conventions, WrittenForm, choose_form, mostly_readable
 from .levels import LevelCoder
 from .outcomes import word_for_no
+from .singles import as_decimals, look_typed
 
 _UNITS = {"date": "dates, read as days since 1970-01-01 UTC", "time": "times, read as seconds"}
 _TRUTH = {"false": "0", "true": "1"}
+_LONGEST_MARK = 80
 FEW_BLANKS = 10  # so many, beside one other value, look like an answer and not like an accident
 
 
@@ -58,6 +60,8 @@ class ColumnParser:
         self._undecided = name not in conventions.settled
         self._ambiguous_cell: tuple[int, str] | None = None  # the first cell that the opposite form reads differently
         self._na_values: dict[WrittenForm, Floats] = {}
+        self._looks_typed: bool | None = None  # of a column in single precision
+        self._lists = [token for token in self._na if list_items(token)]
 
     @property
     def kind(self) -> ColumnKind:
@@ -74,7 +78,7 @@ class ColumnParser:
                 f"dates or text. Leave it out with --drop {as_argument(self.name)}"
             )
         if self.form == TEXT and (labels := self._table.value_labels.get(self.name)):
-            cells = self._labelled(cells.cast(pl.Float64), labels)
+            cells = self._labelled(self._widened(cells), labels)
         elif dtype == pl.Boolean and self._required == "number":
             cells = cells.cast(pl.Float64)
         elif self.form == TEXT or not (dtype.is_numeric() or dtype.is_temporal()):
@@ -83,13 +87,14 @@ class ColumnParser:
             cells = cells.str.strip_chars().str.to_lowercase().replace(_TRUTH)
         if cells.dtype == pl.String and self.form is None:
             self._choose_form(cells)
+        self._look_for_lists(cells)
         if self.form == TEXT:
             return self._read_levels(cells, rows)
         values = self._read_text(cells, rows) if cells.dtype == pl.String else self._read_typed(cells, rows)
         if self.form == PLAIN and cells.dtype == pl.String:
             self._hint_at_zeros(cells, values)
         if self._na and self.form:
-            values = np.where(np.isin(values, self._missing_values(self.form, dtype)), np.nan, values)
+            values = self._without_marks(values, self.form, dtype)
         if (infinite := np.isinf(values)).any():
             first = int(infinite.argmax())
             raise InputError(
@@ -112,8 +117,8 @@ class ColumnParser:
     def notes(self) -> list[str]:
         """What the user should know about how the column was read."""
         if self.kind in _UNITS:
-            return [f"column {quoted(self.name)} holds {_UNITS[self.kind]}"]
-        notes = [*self.hints, *self._hint_at_keep(), *self._hint_at_blanks()]
+            return [f"column {quoted(self.name)} holds {_UNITS[self.kind]}", *self._hint_at_lists()]
+        notes = [*self.hints, *self._hint_at_keep(), *self._hint_at_blanks(), *self._hint_at_lists()]
         if self.form and self.form.unit == "%":
             notes.append(f"column {quoted(self.name)} holds percentages, read as fractions: 5% is 0.05")
         if self.form and self.form.convention == "," and not self._conventions.given["number"]:
@@ -123,6 +128,27 @@ class ColumnParser:
                 "To change that, give --decimal ."
             )
         return notes
+
+    def _look_for_lists(self, cells: pl.Series) -> None:
+        """A mark that looks like a list is none if a cell has it, or if it is a number with a decimal comma."""
+        for token in self._lists if cells.dtype == pl.String else ():
+            if token not in self._table.real_marks:
+                has_decimals = self.form and self.form.convention == "," and self.form.parse(pl.Series([token]))[0]
+                if has_decimals or (cells.str.strip_chars().str.to_lowercase() == token.strip().lower()).any():
+                    self._table.real_marks.add(token)
+
+    def _hint_at_lists(self) -> list[str]:
+        hints = []
+        for token in (token for token in self._lists if token not in self._table.real_marks):
+            if token in self.rule.missing:
+                place, advice = f"column {quoted(self.name)}", advise_missing(self.name, *list_items(token))
+            else:
+                place, advice = "the columns in use", f"give a separate --na for each of {listed(list_items(token))}"
+            hints.append(
+                f"the mark {quoted(token)} for missing values matches no cell in {place} of {self._table.label}. "
+                f"If it is a list, {advice}"
+            )
+        return hints
 
     def _hint_at_keep(self) -> list[str]:
         """Among other short codes, NA may well be North America or Namibia."""
@@ -161,7 +187,7 @@ class ColumnParser:
 
     def _labelled(self, codes: pl.Series, labels: dict[float, str]) -> pl.Series:
         """A code that has no label, or that the user marks as missing, stays a number."""
-        marks = set(self._missing_values(PLAIN, codes.dtype).tolist())
+        marks = set(self._missing_values(PLAIN).tolist())
         known = {code: text for code, text in labels.items() if code not in marks}
         return (
             codes.replace_strict(known, default=codes.cast(pl.String), return_dtype=pl.String)
@@ -196,12 +222,20 @@ class ColumnParser:
             )
         return codes
 
+    def _widened(self, cells: pl.Series) -> pl.Series:
+        if cells.dtype == pl.Float32:
+            singles = cells.to_numpy()
+            if self._looks_typed is None and not np.isnan(singles).all():
+                self._looks_typed = look_typed(cells.drop_nulls().to_numpy())
+            if self._looks_typed:
+                return pl.Series(as_decimals(singles), nan_to_null=bool(cells.null_count()))
+        # Decimal's own cast is not correctly rounded.
+        return (cells.cast(pl.String) if cells.dtype == pl.Decimal else cells).cast(pl.Float64)
+
     def _read_typed(self, cells: pl.Series, rows: Integers) -> Floats:
         """Convert cells that the source already stores as numbers, dates or times."""
         if cells.dtype.is_numeric():
-            # Decimal's own cast is not correctly rounded.
-            exact = cells.cast(pl.String) if cells.dtype == pl.Decimal else cells
-            form, values = PLAIN, exact.cast(pl.Float64)
+            form, values = PLAIN, self._widened(cells)
         elif cells.dtype in (pl.Time, pl.Duration):
             # A model may have been fitted on the same seconds as plain numbers.
             form = PLAIN if self._required == "number" else WrittenForm("time")
@@ -272,9 +306,11 @@ class ColumnParser:
             problem += f" under {'--decimal' if kind == 'number' else '--date-order'} {given}"
         else:
             problem += " like the rest of the column"
-        advice = f"Correct it, or give --na {quoted(cell.strip())} if it marks a missing value"
+        advice = "Correct it"
+        if len(cell.strip()) <= _LONGEST_MARK:
+            advice += f" or, if it marks a missing value, {advise_missing(self.name, cell.strip())}"
         if not self._required:
-            advice += f", or --categorical {as_argument(self.name)} if the column holds categories"
+            advice += f". If the column holds categories, give --categorical {as_argument(self.name)}"
         return f"{problem}. {advice}"
 
     def _resolve_ambiguity(self, form: WrittenForm, row: int, cell: str) -> None:
@@ -304,12 +340,21 @@ class ColumnParser:
             word = (~readable).arg_true()[0]
             raise InputError(self._not_readable(names[word], self.levels.first_rows[word], "number"))
 
-    def _missing_values(self, form: WrittenForm, dtype: pl.DataType) -> Floats:
+    def _without_marks(self, values: Floats, form: WrittenForm, dtype: pl.DataType) -> Floats:
+        """Values and marks are compared in the precision that the source has."""
+        marks, precision = self._missing_values(form), np.float32 if dtype == pl.Float32 else np.float64
+        for token in self._lists:
+            if (values == marks[self._na.index(token)]).any():
+                self._table.real_marks.add(token)
+        with np.errstate(over="ignore"):
+            return np.where(np.isin(values.astype(precision, copy=False), marks.astype(precision)), np.nan, values)
+
+    def _missing_values(self, form: WrittenForm) -> Floats:
         """The user's marks for missing values as numbers, so that --na -9 also matches -9.0."""
         if form not in self._na_values:
             tokens = pl.Series(self._na, dtype=pl.String)
             values = form.parse(tokens)
             if form.kind in ("number", "time"):
                 values = values.fill_null(PLAIN.parse(tokens))
-            self._na_values[form] = (values.cast(pl.Float32) if dtype == pl.Float32 else values).to_numpy()
+            self._na_values[form] = values.to_numpy()
         return self._na_values[form]

@@ -1,14 +1,15 @@
 """A column that names the rows. Its cells are compared as text, in a form that does not depend on who saved them."""
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 
 import numpy as np
 import polars as pl
 
-from orthofit.client.inputs.tables.dictionary import ColumnRule
-from orthofit.client.inputs.tables.missing import usual_marks
-from orthofit.client.inputs.tables.names import quoted, tidy
+from orthofit.client.inputs.tables.dictionary import ColumnRule, rule_line
+from orthofit.client.inputs.tables.missing import list_items, usual_marks
+from orthofit.client.inputs.tables.names import as_argument, quoted, tidy
 from orthofit.client.inputs.tables.table import Floats, Integers, Table
 from orthofit.common.errors import InputError
 
@@ -27,6 +28,7 @@ PADDED = r"^([^0-9]*)0+([0-9])"
 _NORMALISE: dict[str, Callable[[pl.Series], pl.Series]] = {  # in the order in which they apply
     "case": lambda texts: texts.str.to_uppercase(),
     "separators": lambda texts: texts.str.replace_all(SEPARATOR, ""),
+    "hyphens": lambda texts: texts.str.replace_all(f"{SEPARATOR}+", "-"),
     "zeros": lambda texts: texts.str.replace(PADDED, "${1}${2}"),
 }
 
@@ -45,6 +47,30 @@ def canonical(cells: pl.Series) -> pl.Series:
     return _respell(cells, _POWER_OF_TEN, lambda cell: f"{Decimal(cell):f}").str.replace(_WHOLE_NUMBER, "$1")
 
 
+class Layouts:
+    """Where separators stand between digits. Taking them out is safe only if that is the same in all identifiers.
+
+    `clash` has two identifiers that are as long as each other, but are divided in other places, as 1-11 and 11-1 are.
+    `uneven` has two whose numbers differ in length, so that another table could have such a pair with this one.
+    """
+
+    def __init__(self) -> None:
+        self.clash: tuple[str, str] | None = None
+        self.uneven: tuple[str, str] | None = None
+        self._examples: dict[tuple[int, int | None], tuple[list[int], str]] = {}  # by count of numbers, and of digits
+
+    def add(self, texts: pl.Series) -> None:
+        runs = texts.str.extract(f"([0-9]+(?:{SEPARATOR}+[0-9]+)+)")
+        shapes = runs.str.replace_many(list("123456789"), ["0"] * 9)
+        for first in shapes.arg_unique():
+            if shapes[first] is not None:
+                widths, text = list(map(len, re.findall("0+", shapes[first]))), texts[first]
+                other_widths, other = self._examples.setdefault((len(widths), sum(widths)), (widths, text))
+                self.clash = self.clash or ((other, text) if other_widths != widths else None)
+                other_widths, other = self._examples.setdefault((len(widths), None), (widths, text))
+                self.uneven = self.uneven or ((other, text) if other_widths != widths else None)
+
+
 class IdentifierParser(ColumnParser):
     """Keeps only a digest of each identifier, with its row's number.
 
@@ -57,6 +83,7 @@ class IdentifierParser(ColumnParser):
         super().__init__(name, table, conventions, None)
         self._digest, self._count = digest, 0
         self._marks = [*usual_marks(conventions.keep), *conventions.na]
+        self._layouts: dict[str, Layouts] = {}  # of the columns that lose their separators
         self._digests: list[Floats] = []
         self._rows: list[Integers] = []
 
@@ -82,14 +109,55 @@ class IdentifierParser(ColumnParser):
 
     def _identify(self, cells: pl.Series, rows: Integers) -> pl.Series:
         """The text to digest for each row, or null if it has none."""
-        return self._spell(self.name, canonical(self._as_text(self.name, cells, rows)))
+        texts = canonical(self._as_text(self.name, cells, rows))
+        if not (self.hints or self.rule.recode):
+            self._hint_at_general_marks(texts)
+        return self._spell(self.name, texts)
+
+    def _hint_at_general_marks(self, texts: pl.Series) -> None:
+        """-999 may be an unknown cluster, but 0 may be a cluster like any other. Only the user can tell."""
+        for token in set(self._conventions.na) - {*self.rule.missing, *usual_marks(())}:
+            if (texts == canonical(pl.Series([token]))[0]).any():
+                self.hints.append(
+                    f"--na {quoted(token)} is for all columns, so the rows of {self._table.label} in which "
+                    f"{quoted(self.name)} is {quoted(token)} are dropped. If that is a label like the others, name "
+                    f"each column that the mark is for instead, as in --na {as_argument(f'COLUMN={token}')}"
+                )
+
+    def notes(self) -> list[str]:
+        return [*super().notes(), *self._hint_at_uneven_numbers()]
+
+    def _hint_at_uneven_numbers(self) -> Iterator[str]:
+        for name, layouts in self._layouts.items():
+            if layouts.uneven:
+                yield self._against_removing(name, layouts.uneven, "whose numbers differ in length")
+
+    def _against_removing(self, name: str, examples: tuple[str, str], fault: str) -> str:
+        steps = [step for step in self._table.rules[name].normalise if step not in ("separators", "hyphens")]
+        return (
+            f"column {quoted(name)} of {self._table.label} has identifiers such as {quoted(examples[0])} and "
+            f'{quoted(examples[1])}, {fault}. The dictionary\'s normalise = "separators" would take 1-11 and 11-1 for '
+            "the same one. To keep the places of separators, replace that rule in every table's dictionary with "
+            f"{rule_line(name, 'normalise', [*steps, 'hyphens'])}"
+        )
+
+    def _check_layouts(self, name: str, texts: pl.Series) -> None:
+        layouts = self._layouts.setdefault(name, Layouts())
+        layouts.add(texts)
+        if layouts.clash:
+            raise InputError(self._against_removing(name, layouts.clash, "which are divided in different places"))
 
     def _spell(self, name: str, texts: pl.Series) -> pl.Series:
         """Apply a column's marks for missing values, and the dictionary's normalisations, to `canonical` texts."""
         rule = self._table.rules.get(name, ColumnRule())
         if not rule.recode:
+            for token in filter(list_items, [*self._marks, *rule.missing]):
+                if (texts == canonical(pl.Series([token]))[0]).any():
+                    self._table.real_marks.add(token)
             absent = canonical(pl.Series([*self._marks, *rule.missing], dtype=pl.String)).to_list()
             texts = texts.set(texts.is_in(absent).fill_null(False), None)
+        if "separators" in rule.normalise:
+            self._check_layouts(name, texts)
         for step in (step for step in _NORMALISE if step in rule.normalise):
             texts = _NORMALISE[step](texts)
         return texts.set((texts == "").fill_null(False), None) if rule.normalise else texts

@@ -52,7 +52,8 @@ def from_pandas(column: Any) -> pl.Series:
         whole = to_series(column.to_numpy(dtype=f"{column.dtype.kind}8", na_value=0, copy=True))
         return whole.scatter(np.flatnonzero(column.isna()), None)
     if column.dtype.kind == "f":
-        return to_series(column.to_numpy(dtype=np.float64, na_value=np.nan))
+        is_single = getattr(column.dtype, "itemsize", 8) == 4
+        return to_series(column.to_numpy(dtype=np.float32 if is_single else np.float64, na_value=np.nan))
     cells = zip(column.to_numpy(dtype=object), column.isna().to_numpy(), strict=True)
     if column.dtype.name == "category":  # whatever its values are, they are the names of levels
         return pl.Series([None if absent else str(cell) for cell, absent in cells], dtype=pl.String)

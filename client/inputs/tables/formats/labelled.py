@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
+from orthofit.client.inputs.tables.dictionary import ways_to_mark
 from orthofit.client.inputs.tables.names import as_argument, listed, quoted
 from orthofit.client.inputs.tables.table import Table
 
@@ -29,7 +30,7 @@ class LabelledTable(Table):
         shown = listed([f"{code}: {text}" for code, text in labels.items()], 4)
         self._label_notes[name] = (
             f"column {quoted(name)} has labels for only some of its values ({shown}), {reading}. "
-            f"If a code means missing, say so, as in --na {as_argument(name)}={example}"
+            f"If a code means missing, say so, as in {ways_to_mark(name, example)}"
         )
 
     def note_labels(self, names: Sequence[str]) -> None:

@@ -89,8 +89,10 @@ def main(reader: str, encoding: str | None, cells: int, positions: list[int] | N
     if positions is None:
         send(file.describe())
         return
-    for piece in file.frames([file.metadata.column_names[at] for at in positions]):
-        arrow = piece.write_ipc_stream(None).getvalue()
+    names, types = [file.metadata.column_names[at] for at in positions], file.metadata.readstat_variable_types
+    singles = [str(at) for at, name in enumerate(names) if types[name] == "float"]  # pyreadstat has widened them
+    for piece in file.frames(names):
+        arrow = piece.with_columns(pl.col(singles).cast(pl.Float32)).write_ipc_stream(None).getvalue()
         send({"size": len(arrow)}, arrow)
 
 

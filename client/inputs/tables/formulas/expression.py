@@ -6,7 +6,6 @@ parses the text, and each node of the tree either becomes an entry of `operation
 
 import ast
 import copy
-import datetime
 import keyword
 import re
 import warnings
@@ -21,7 +20,7 @@ import numpy as np
 from orthofit.client.inputs.tables.names import NameFinder, quoted
 from orthofit.common.errors import InputError
 
-from .operations import CONSTANTS, FUNCTIONS, OPERATORS
+from .operations import CONSTANTS, FUNCTIONS, OPERATORS, as_days
 from .parts import Part, StatefulCall, Values
 from .stateful import STATEFUL
 
@@ -33,6 +32,7 @@ QUOTED = r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
 WORD = r"[0-9.]+[eE][-+][0-9]+|[^\s!-\-/:-@\[-^`{-~]+"
 NUMBER = re.compile(r"([0-9][0-9_]*\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|0x[0-9a-fA-F]+")
 
+_BARE_DATE = re.compile(r"\b[0-9]{4}[-/][0-9]{1,2}\b|\b[0-9]{1,2}[-/][0-9]{1,2}[-/][0-9]{2}")
 _CONSTANT_WORDS = ("True", "False", "None")
 _OPERATOR_WORDS = ("and", "or", "not", "in")
 _ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
@@ -122,6 +122,8 @@ class Expression:
                 warnings.catch_warnings(action="ignore"),
             ):
                 return ast.parse(plain.strip(), mode="eval").body
+        if _BARE_DATE.search(re.sub(QUOTED, "", text)):
+            raise InputError("it is not a valid expression. Write a date in quotes and year first, as in '2024-01-31'")
         raise InputError("it is not a valid expression. Put `back quotes` around unusual names")
 
     def _stand_in(self, reserved: tuple[str, ...], found: re.Match[str]) -> str:
@@ -247,12 +249,7 @@ class Expression:
 
 
 def _date_as_days(node: ast.expr) -> ast.expr:
-    """A text such as "2024-01-31" as the number that a column of dates holds for it."""
-    if isinstance(node, ast.Constant) and isinstance(node.value, str) and "-" in node.value:
-        with suppress(ValueError):
-            moment = datetime.datetime.fromisoformat(node.value)
-            return ast.Constant(moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp() / 86400)
-    return node
+    return ast.Constant(as_days(node.value)) if isinstance(node, ast.Constant) else node
 
 
 def _no_value(*columns: object) -> None:

@@ -1,7 +1,9 @@
 """All that an expression in a formula can compute, and the values that it computes on."""
 
 import ast
+import datetime
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,6 +29,19 @@ class Categories:
     numbers: Sequence[float] | None = None
 
 
+class Days(float):
+    """A number that was written as a date."""
+
+
+def as_days(value: Any) -> Any:
+    """A text such as "2024-01-31" as the number that a column of dates holds for it. Anything else stays as it is."""
+    if isinstance(value, str) and "-" in value:
+        with suppress(ValueError):
+            moment = datetime.datetime.fromisoformat(value)
+            return Days(moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp() / 86400)
+    return value
+
+
 def as_numbers(value: Any) -> Floats:
     """Convert an operand to float64, or refuse it if it is text.
 
@@ -44,8 +59,8 @@ def as_numbers(value: Any) -> Floats:
 
 
 def as_code(value: Any) -> Any:
-    """A text such as "01" or "true" as the number that it spells. Anything else stays as it is."""
-    return float(key) if isinstance(value, str) and is_number(key := code_key(level_name(value))) else value
+    """A text such as "01", "true" or "2024-01-31" as the number that it spells. Anything else stays as it is."""
+    return float(key) if isinstance(value, str) and is_number(key := code_key(level_name(value))) else as_days(value)
 
 
 def equal(left: Any, right: Any) -> Any:

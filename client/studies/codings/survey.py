@@ -119,6 +119,9 @@ class Survey:
             in_terms = {name for each in roles.factors() for name in each.columns}
             times = {name for name in roles.survival.time_columns if whole.columns[name].kind != "text"} - in_terms
             counts = {name: each for name, each in counts.items() if name not in times}
+        # Weights, offsets and a Poisson target are amounts, so no check needs their values.
+        coded = [*roles.factors(), *roles.filters(), *[roles.target] * (roles.family != "poisson")]
+        self._may_be_codes = {name for each in coded for name in each.columns}
         self.codings = [self._coding(name, counts.get(name)) for name in names]
 
     def _count(self, rows: ScannedRows, names: Sequence[str], weights: str | None) -> dict[str, Counts]:
@@ -156,7 +159,7 @@ class Survey:
             by_code=column.kind == "number" or name in set(self._used_by_code()),
             pair=list(map(number_name, common)) if column.kind == "number" and len(common) == 2 and not varied else [],
             varied=varied,
-            codes=list(map(number_name, counts.codes())) if counts and varied else [],
+            codes=list(map(number_name, counts.codes())) if counts and varied and name in self._may_be_codes else [],
             recoded=bool(column.rule.recode),
         )
 

@@ -283,9 +283,10 @@ WEIGHED = {
 }
 
 
-def test_advice_in_a_rehearsal_is_for_one_site_alone(command, tmp_path):
+def test_advice_in_a_rehearsal_is_for_one_site_alone(command, cluster, tmp_path):
     tables = [save(tmp_path, frame.to_csv(index=False), f"{name}.csv") for name, frame in WEIGHED.items()]
     flags = ["study", "rehearse", *tables, "--formula", "y ~ wt", "--json", "--output", tmp_path / "m"]
+    flags += ["--master", cluster]
     told = command(*flags).stderr
     (line,) = re.findall("give --dictionary child=FILE with the line `(.*?)`", told)
     assert "--na" not in told

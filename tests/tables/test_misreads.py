@@ -212,7 +212,7 @@ def test_clean_real_table_gets_no_hint(shared_data, name, target):
 DOSES = pd.DataFrame({"dose": [0.1, 0.2, 0.7, 999.9, 12345.67, np.nan] * 3, "y": range(18)})
 
 
-@pytest.fixture(params=["dta", "parquet", "float32", "Float32"])
+@pytest.fixture(params=[pytest.param("dta", marks=pytest.mark.processes), "parquet", "float32", "Float32"])
 def singles(request, tmp_path):
     if request.param == "dta":
         DOSES.astype("float32").to_stata(tmp_path / "t", write_index=False)

@@ -182,3 +182,47 @@ def test_power_sums_refuse_exactly_the_two_valued_columns_with_a_rare_value(site
             check_two_values(int(counts.sum()), ["x"], list(total), 4)
     else:
         check_two_values(int(counts.sum()), ["x"], list(total), 4)
+
+
+@pytest.mark.parametrize("hiding", [{"where": "mark == 0"}, {"weights": "kept"}], ids=["a filter", "a weight"])
+def test_computed_level_never_carries_the_value_of_a_row_that_the_model_leaves_out(hiding):
+    sites = [site.assign(kept=1 - site.mark) for site in with_rare("mark", 1, [0, 1, 0], usual=0)]
+    sites[1].loc[sites[1].mark == 1, "dose"] = 187.3
+    circle = study(sites, formula="y ~ C(dose * mark)", **hiding)
+    assert ['"C(dose * mark)"' in error for error in circle.errors] == [True] * 3
+    assert not circle.sent("187.3")
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "I((years >= 80) & (smoker == 1)) + I((years >= 81) & (smoker == 1))",
+        "smoker * I(years >= 80) + smoker * I(years >= 81)",
+    ],
+)
+@pytest.mark.parametrize(("eighty", "passes"), [([0, 1, 0], False), ([3, 3, 3], True)])
+def test_two_cuts_on_a_column_make_cells_within_what_both_are_crossed_with(terms, eighty, passes):
+    sites = [site.assign(years=np.resize([50, 50, 80, 90], len(site))) for site in split(PEOPLE)]
+    for site, count in zip(sites, eighty, strict=True):
+        site.loc[site.years == 80, "smoker"] = (np.arange((site.years == 80).sum()) < count) * 1
+    errors = study(sites, formula=f"y ~ {terms}").errors
+    assert ["stand apart" in error for error in errors] == [True] * 3 * (not passes)
+
+
+@pytest.mark.parametrize("codes", [(1, 2), (10, 20), (0, 2.5), (-1, 1)])
+def test_two_valued_columns_in_a_product_make_cells_however_they_are_coded(codes):
+    sites = [site.assign(amount=np.resize(codes, len(site))) for site in split(PEOPLE)]
+    for site, count in zip(sites, [0, 2, 0], strict=True):
+        high = site.amount == codes[1]
+        site.loc[high, "smoker"] = (np.arange(high.sum()) < count) * 1
+    circle = study(sites, formula="y ~ amount * smoker")
+    assert_refused(circle, "amount:smoker")
+    assert f'"amount" is {codes[1]} and "smoker" is 1' in circle.errors[1]
+
+
+def test_warning_names_the_term_in_which_a_row_is_alone_and_not_the_target():
+    sites = [site.assign(twin=site.dose) for site in split(PEOPLE)]
+    sites[0].loc[sites[0].index[3], "twin"] += 1
+    notes = study(sites, formula="y ~ dose + twin").notes.values()
+    (warning,) = (note for own in notes for note in own if "stands out" in note)
+    assert re.search('rows in "(.*?)"', warning)[1] in ("dose", "twin")

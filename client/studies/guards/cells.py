@@ -76,12 +76,20 @@ class Cells:
 class CellMaker:
     """Gives a model's crossings their levels. `two_valued` are the columns that have at most two values at each seat.
 
+    `pairs` has the two values of those for which the seats have shown them. Otherwise each seat goes by its own.
     Unless the pooled centres and the like have been `learnt`, whatever depends on them is left out.
     """
 
     def __init__(
-        self, rows: ScannedRows, factors: Mapping[Expression, Factor], two_valued: Set[str], label: str, learnt: bool
+        self,
+        rows: ScannedRows,
+        factors: Mapping[Expression, Factor],
+        two_valued: Set[str],
+        label: str,
+        learnt: bool,
+        pairs: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
+        self._pairs = pairs or {}
         self._rows, self._factors, self._two_valued = rows, factors, two_valued
         self._label, self._learnt = label, learnt
 
@@ -122,13 +130,16 @@ class CellMaker:
     def _by_text(self, column: str) -> Axis:
         return Axis(len(self._rows.coding[column][0]), lambda chunk: _codes(chunk.values, column))
 
-    @staticmethod
-    def _by_codes(column: str) -> Axis:
+    def _by_codes(self, column: str) -> Axis:
+        """Beside the `CODES`, a class for any other lower value and one for any other higher one."""
+        pair = list(map(float, self._pairs.get(column, ()))) or find_two_valued(self._rows, [column]).get(column)
+        low, high = min(pair or [0.0]), max(pair or [0.0])
+
         def sort(chunk: ValueChunk) -> Integers:
             values = as_numbers(chunk.values[column])
-            return np.where(np.isin(values, CODES), values, len(CODES)).astype(np.int64)
+            return np.where(np.isin(values, CODES), values, len(CODES) + (values > low)).astype(np.int64)
 
-        return Axis(len(CODES) + 1, sort)
+        return Axis(len(CODES) + 2, sort, [f"{quoted(column)} is {value:g}" for value in (*CODES, low, high)])
 
     def _by_cuts(self, cuts: Sequence[Part]) -> list[Axis]:
         simple: dict[str, list[Part]] = {}

@@ -134,6 +134,7 @@ def classify(roles: Roles, with_target: bool = True) -> Classification:
             measures.setdefault(part, name)
         for column in dict.fromkeys(atom.column for atom in atoms):
             functions.setdefault(column, []).append((name, [atom for atom in atoms if atom.column == column]))
+    crossings += _shared_cuts(crossings)
     for time in _free_times(roles):
         free_columns.update(time.columns)
         free.append(time)
@@ -157,6 +158,25 @@ def classify(roles: Roles, with_target: bool = True) -> Classification:
         free_columns=free_columns,
         free_weights=free_weights,
     )
+
+
+def _shared_cuts(terms: Sequence[Crossing]) -> list[Crossing]:
+    """Terms that cut one column at different places and cross it with the same others. Their difference makes cells."""
+    alike: dict[tuple[str, frozenset[str]], list[Crossing]] = {}
+    for term in terms:
+        read = frozenset(column for factor in term.factors for column in factor.columns)
+        for column in dict.fromkeys(column for cut in term.cuts for column in cut.columns) if len(read) > 1 else ():
+            alike.setdefault((column, read), []).append(term)
+    return [
+        Crossing(
+            _joined(term.name for term in group),
+            tuple(dict.fromkeys(cut for term in group for cut in term.cuts)),
+            tuple(dict.fromkeys(each for term in group for each in term.factors if column not in each.columns)),
+            tuple(dict.fromkeys(name for term in group for name in term.columns)),
+        )
+        for (column, _), group in alike.items()
+        if len({frozenset(cut for cut in term.cuts if column in cut.columns) for term in group}) > 1
+    ]
 
 
 def _free_times(roles: Roles) -> list[Expression]:

@@ -154,6 +154,10 @@ class Review:
                     return Outliers(names[-2], rows)
                 if self._roles.weights and rows[0] not in self._design(self._counted)[0].rows:
                     return Outliers(self._roles.weights, rows)
+                # A row that the features set apart is fitted exactly, so its target may merely seem to be the cause.
+                features, feature_names = self._design(weights, self._target)
+                for at in np.flatnonzero(features.rows == rows[0]):
+                    cause, names = feature_names[features.causes[at]], feature_names
                 # If it is the constant that weighs most, as for a single row, the last term stands in.
                 return Outliers(next(filter(None, [cause, *reversed(names)]), self._roles.target.text), rows)
         return None

@@ -125,7 +125,9 @@ class DesignBuilder:
             covers = {self._pooled_names[name]: cover for name, cover in site.verdict.covers.items()}
             model = SiteModel(rows, roles, kind, factors, label, self._find_event(factors))
             two_valued, filter_cells = self._two_valued(), site.filter_cells
-            cells = yield from check_cells(model, two_valued, covers, filter_cells, coefficients, self._min_cell, seats)
+            cells = yield from check_cells(
+                model, two_valued, self._pairs, covers, filter_cells, coefficients, self._min_cell, seats
+            )
         yield from self._levels.settle(self._header)
         if roles.where:
             # An event keeps both its levels. If a filter left only the 1s of R's 1 and 2, they would pass for events.

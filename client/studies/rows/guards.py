@@ -56,6 +56,7 @@ class OwnCells:
 def check_cells(
     model: SiteModel,
     two_valued: Set[str],
+    pairs: Mapping[str, Sequence[str]],
     covers: Mapping[str, Cover],
     filter_cells: Integers,
     coefficients: int,
@@ -67,7 +68,9 @@ def check_cells(
     `covers` has this seat's standing in each curve, by its column. `filter_cells` has its rows in those of any filter.
     """
     rows, roles, curves = model.rows, model.roles, model.kind.curves
-    census = Census.of(model.kind, CellMaker(rows, model.factors, two_valued, model.label, learnt=False), rows)
+    census = Census.of(
+        model.kind, CellMaker(rows, model.factors, two_valued, model.label, learnt=False, pairs=pairs), rows
+    )
     fewest_rows, cells = ROWS_PER_COEFFICIENT * coefficients, sum(census.sizes)
     events, first_of_events = EventCells.of(census, roles), cells + len(roles.clusters) + len(filter_cells)
 

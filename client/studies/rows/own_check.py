@@ -1,12 +1,13 @@
 """A site's check of its own rows against a model, before its owner is asked and before anything leaves."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from orthofit.client.inputs.tables.cells.levels import BOOLEAN, spelling_key
 from orthofit.client.inputs.tables.formulas.expression import Expression
-from orthofit.client.inputs.tables.formulas.operations import Categories
+from orthofit.client.inputs.tables.formulas.operations import Categories, as_numbers
 from orthofit.client.inputs.tables.formulas.parts import StatefulCall
 from orthofit.client.inputs.tables.formulas.roles import Roles
 from orthofit.client.inputs.tables.formulas.stateful import Scale
@@ -14,7 +15,7 @@ from orthofit.client.inputs.tables.formulas.terms import Factor, code_terms, ter
 from orthofit.client.inputs.tables.learning import distinct_numbers
 from orthofit.client.inputs.tables.rows import ScannedRows
 from orthofit.client.studies.guards import wording
-from orthofit.client.studies.guards.cells import CellMaker, Census
+from orthofit.client.studies.guards.cells import Cell, CellMaker, Census
 from orthofit.client.studies.guards.classify import Classification, Crossing, find_cuts, learning_calls
 from orthofit.client.studies.guards.review import FEWEST_ROWS_TO_JUDGE, Cover, Outliers, Review, value_range
 from orthofit.client.studies.protocol.requests import Refusal
@@ -89,6 +90,15 @@ def check_own_rows(
         except Refusal as refusal:
             verdict.refusal = refusal
     return verdict
+
+
+def check_levels(rows: ScannedRows, computed: Iterable[Expression], min_cell: int) -> Refusal | None:
+    """A `computed` level can hold a value. Levels come from all `rows`, even those that a filter or a weight drops."""
+    for each in computed:
+        values = np.concatenate([as_numbers(each(chunk.values)) for chunk in rows.complete_chunks(1)])
+        if (np.unique(values, return_counts=True)[1] == 1).any():
+            return wording.thin_own_cell(Cell(each.text, ""), min_cell)
+    return None
 
 
 def _check_cuts(maker: CellMaker, model: Classification, rows: ScannedRows, weights: str | None, min_cell: int) -> None:

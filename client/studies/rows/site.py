@@ -44,7 +44,7 @@ from orthofit.client.studies.tables.fingerprint import take_fingerprint
 from orthofit.common.errors import InputError
 
 from .hello import CodedHello, ColumnHello, GuardedHello, Hello
-from .own_check import Verdict, check_own_rows
+from .own_check import Verdict, check_levels, check_own_rows
 from .own_times import check_kinds, check_values
 from .roles import assign_site_roles
 
@@ -189,6 +189,9 @@ class Site(AbstractContextManager["Site"]):
         if kept:
             present = replace(roles, products=[term for term in roles.products if set(usable) >= set(term)])
             self.verdict = check_own_rows(kept, present, classify(present), min_cell, table.label, self.version < 4)
+        if min_cell and (roles.where or roles.weights):
+            computed = [each for each in self.kind.free if each.text in numeric_levels]
+            self.verdict.refusal = self.verdict.refusal or check_levels(rows, computed, min_cell)
         if self.verdict.warning and not self.verdict.refusal:
             table.note(self.verdict.warning)
         named = {name for word in mentioned_names(self.model.formula or "") for name in self._names.matches(word)}

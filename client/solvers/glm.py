@@ -37,6 +37,7 @@ from .scores import Scores, find_sandwich
 from .separation import free_directions, separated_rows
 
 _MOST_SEARCHES = 10
+_MOST_ROUNDING = 0.01  # in standard errors
 _SUSPECT_RESIDUAL = 1e-6  # beside the mean
 
 
@@ -154,17 +155,31 @@ def _check(pipeline: Pipeline, problem: Problem, first: _Attempt, last: _Attempt
     if (movement > SEPARATING_MOVE and distance < 0.1 * movement) or last.hessian.columns.dropped != last.dropped:
         last.stopped = UNSETTLED_SEPARATION
         return more_than_aside(suspects | (moves * sides > 1e-7 * movement))
-    if not distance <= 1e3 * last.tol + 1e-5 * float(observed.weights.mean()) ** 0.5:
+    unit, rounding = float(observed.weights.mean()) ** 0.5, _rounding(problem, last)
+    if not distance <= 1e3 * last.tol + 1e-5 * unit + min(rounding, _MOST_ROUNDING * unit):
+        cause = (
+            "The columns may be too close to dependent: centre them, or use poly(). If they are not, do"
+            if distance <= rounding
+            else "Do"
+        )
         raise OrthofitError(
-            f"the point is {distance:.1e} standard errors from the optimum on the raw data. Do not trust this master."
+            f"the point is {distance:.1e} standard errors from the optimum on the raw data. {cause} not trust this "
+            "master."
         )
     return None
 
 
+def _rounding(problem: Problem, attempt: _Attempt) -> float:
+    """How far from the optimum float64 alone can leave x, in standard errors. Large terms that cancel make it much."""
+    count = problem.columns
+    raw_sizes = attempt.sizes[:count] + np.abs(problem.shift[:count]) * attempt.sizes[0]
+    curvature = attempt.curved(problem)[1].sum() / attempt.observed.weights.sum()
+    return float(np.finfo(np.float64).eps * (np.abs(attempt.x) @ raw_sizes) * curvature**0.5)
+
+
 def _hessian_factor(pipeline: Pipeline, curved: Problem) -> Triangle | None:
     """The Hessian is the Gram matrix of the reweighted rows, so it takes an encoding of its own."""
-    options = replace(pipeline.options, encoding=replace(pipeline.options.encoding, hide="all"))
-    pipeline = replace(pipeline, options=options, progress=silent)
+    pipeline = replace(pipeline.hiding_all(), progress=silent)
     encoded = pipeline.encode(curved, encode_problem)
     with pipeline.upload(encoded.blocks, with_probe=True) as upload:
         gram = pipeline.gram(upload)

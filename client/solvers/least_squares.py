@@ -154,7 +154,10 @@ def resume(pipeline: Pipeline, saved: "KeyFile", job: str, gram_job: str) -> Fit
     squares = max(0.0, float(saved.probe.target_squares[0]) - float(point @ gram @ point) - penalty)
     plain = describe_fit(saved.totals, squares, key.columns.intercept)
     if not key.whitens and squares < 1e-9 * float(abs(point) @ abs(gram) @ abs(point)):
-        warn(f"standard errors are withheld: under --hide {key.hides}, so close a fit needs the table. Use `fit`.")
+        cause = f"the columns are too close to dependent for --hide {key.hides}. Use --hide all"
+        if squares < 1e-9 * float(point @ gram @ point):
+            cause = f"under --hide {key.hides}, so close a fit needs the table. Use `fit`"
+        warn(f"standard errors are withheld: {cause}.")
         return estimate, plain, NO_FACTOR
     first = FirstFit(model, estimate.rounds, partial(table_factor, key, gram, point, squares, saved.totals, ridge))
     if ridge or not (triangle := unmask_gram(key, gram)):

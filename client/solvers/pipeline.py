@@ -19,7 +19,7 @@ them.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from orthofit.client.encoding.blocks import Blocks
@@ -45,6 +45,10 @@ class Pipeline:
     options: Options
     progress: Progress = silent
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
+
+    def hiding_all(self) -> "Pipeline":
+        """For a Gram matrix that needs all its digits, as only that mask whitens."""
+        return replace(self, options=replace(self.options, encoding=replace(self.options.encoding, hide="all")))
 
     def encode(self, problem: Problem, encoder: Callable[[Problem, EncodingOptions, Progress], Encoded]) -> Encoded:
         """Run `encode_problem` or `encode_factors`, once it is clear that the job's options fit the blocks."""

@@ -13,6 +13,7 @@ from .pipeline import Pipeline
 
 # Past this, inverting a Gram matrix leaves fewer than five digits.
 WORST_CONDITION = 1e11
+_WORST_FOR_A_ROOT = 1e8
 
 
 def cross_product(pipeline: Pipeline, problem: Problem) -> Array:
@@ -29,13 +30,19 @@ def cross_product(pipeline: Pipeline, problem: Problem) -> Array:
 
 
 def gram_root(pipeline: Pipeline, problem: Problem) -> Array | None:
-    """A matrix L with L'L = A'A, even where A's columns are dependent. None if the job was stopped."""
+    """A matrix L with L'L = A'A, even where A's columns are dependent. None if the job was stopped.
+
+    Unless the mask whitens, nearly dependent columns leave too few digits. They are then sent again under one that
+    does.
+    """
     factors = pipeline.encode(problem, encode_factors)
     with pipeline.upload(factors.blocks, with_probe=True) as upload:
         gram = pipeline.gram(upload)
     if gram is None:
         return None
     values, vectors = np.linalg.eigh(gram)
+    if pipeline.options.encoding.hide != "all" and not values[0] > values[-1] / _WORST_FOR_A_ROOT:
+        return gram_root(pipeline.hiding_all(), problem)
     return np.asarray((vectors * np.sqrt(values.clip(0))).T @ factors.left)
 
 

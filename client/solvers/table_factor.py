@@ -49,11 +49,13 @@ def table_factor(
     if key.whitens:
         error = 0 if key.steps else _EPS * float(np.linalg.norm(np.hypot.reduce(inverse, axis=0) @ abs(key.mask)))
         cause = "the columns are close to dependent, and a key of version 1 masks them with fewer digits"
+    is_drowned = False
     if ridge:
         whitener = columns.expand(key.unmask(solve_triangular(root, np.eye(rank))))[int(columns.intercept) :]
         matrix, smallest = _without_rows(
             matrix, math.sqrt(ridge) * np.column_stack([whitener, -slopes / (matrix[rank, -1] or 1)])
         )
+        is_drowned = not matrix[:, :-1].any(axis=0).all()
         if _EPS / smallest > error:
             error, cause = _EPS / smallest, "the ridge that was encoded drowns part of the table"
     caveat = (
@@ -61,6 +63,11 @@ def table_factor(
         if error > _NOTABLE_ERROR
         else None
     )
+    if is_drowned:
+        caveat = (
+            "some column is constant, or so small that the ridge that was encoded drowns it. This fit takes it for "
+            "constant. If it is not, fit the table again."
+        )
     unknown = frozenset(columns.dropped if key.aliases is None else ())
     return TableFactor(square_triangle(matrix), columns.intercept, columns.shift, totals, unknown, caveat)
 

@@ -147,6 +147,15 @@ def test_curve_that_is_cut_at_its_most_steps_says_so_and_claims_no_later_time(tm
     assert f"Median time: not reached by {found.curves['all']['time'][-1]:g}." in found.summary()
 
 
+@pytest.mark.processes
+def test_bare_event_is_never_read_by_labels_that_give_its_1_another_meaning(tmp_path):
+    north, east, south = split(PEOPLE)
+    labels = {"dead": {0: "Yes", 1: "No"}}
+    north.assign(dead=1 - north.dead).to_stata(tmp_path / "north.dta", value_labels=labels, write_index=False)
+    with Sites(tmp_path, {"north": tmp_path / "north.dta", "east": east, "south": south}) as sites:
+        assert "recode" in sites.ask(Survival.of("t", "dead", step=20)).refusal
+
+
 def test_second_grid_is_held_where_it_sets_one_event_apart(tmp_path):
     with network(tmp_path) as sites:
         states = [sites.ask(Survival.of("t", "dead", step=step)).state for step in (20, 40)]

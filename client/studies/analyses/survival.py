@@ -117,7 +117,7 @@ class Survival(Tallying[Curves]):
         ]
 
     def wants(self) -> Wanted:
-        return Wanted(sorters=[self._asked.event], times=[self._asked.time])
+        return Wanted(sorters=[self._asked.event], times=[self._asked.time], has_event=True)
 
     def steps(self, site: SiteColumns, by: Sorted | None, seating: Seating, reach: Reach) -> Program[dict[str, Any]]:
         (name,), times, outcome, seats = site.named.times, _times(site), site.sort(0), len(seating.owners)

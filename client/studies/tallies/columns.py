@@ -40,7 +40,7 @@ _CONDITION_SIGNS = frozenset("<>=")
 class Wanted:
     """What an analysis reads, as the question names it. Each of the `sorters` is a column or a condition.
 
-    The `times` must hold numbers, and nothing is shown of their values.
+    The `times` must hold numbers, and nothing is shown of their values. If it `has_event`, that is the first sorter.
     """
 
     columns: Sequence[str] = ()
@@ -48,6 +48,7 @@ class Wanted:
     times: Sequence[str] = ()
     categorical: Sequence[str] = ()
     where: str | None = None
+    has_event: bool = False
 
 
 @dataclass(frozen=True)
@@ -204,7 +205,8 @@ class SiteColumns:
         """Translate what other sites code differently, as a fit does. It takes a second step if any site must."""
         greetings = yield from share_result(self.describe(), Greeting, self._greet)
         codings, owner = _by_column(owners, greetings), owners[number - 1]
-        agreements = {name: Agreement(name, each, False, False) for name, each in codings.items()}
+        event = self._own.sorters[0] if self._wanted.has_event else None
+        agreements = {name: Agreement(name, each, False, each[owner].name == event) for name, each in codings.items()}
         if any(each.changes for each in agreements.values()):
             own = {
                 codings[name][owner].name: each.changes[owner]

@@ -13,6 +13,7 @@ from .cells.columns import ColumnParser
 from .cells.forms import ColumnKind
 from .cells.levels import code_key, labels_by_code, spelling_key
 from .cells.scan import scan_table
+from .cells.singles import is_stored_single
 from .dictionary import ColumnRule, Dictionary, rule_line
 from .formulas.expression import Expression
 from .formulas.formula import mentioned_names
@@ -177,6 +178,8 @@ class Recipe:
                     f"--dictionary replaces the fit's, whose rules for {listed(lost)} no longer apply. "
                     f"If {table.label} needs them, add them"
                 )
+            named = [*levels, *(level for factor in self.factors for level in factor.levels or ())]
+            table.singles_as_stored = any(map(is_stored_single, named))
             table.real_marks.update(self.reading.na, *(rule.missing for rule in self.reading.rules.values()))
             # A level such as "NA" that the fit kept is a level here too.
             table.declared_levels |= {name: each.levels for name, each in found.items() if each.levels}

@@ -61,6 +61,8 @@ class Table(ABC):
         self.value_labels: dict[str, dict[float, str]] = {}
         self.na: tuple[str, ...] = ()
         self.real_marks: set[str] = set()
+        self.is_statistical = False  # a file of Stata, SPSS or SAS
+        self.singles_as_stored = False  # and not as decimals, for the journals and models of earlier releases
         self.rules: dict[str, ColumnRule] = {}
         self.where: str | None = None
         self.doubt = ""

@@ -86,7 +86,7 @@ class ColumnSite(AbstractContextManager["ColumnSite"]):
             kinds = required_kinds(own.roles) | {identifier: None}
             if len(kinds) > limits.MAX_STUDY_COLUMNS + 2:
                 raise LimitError(f"the model reads over {limits.MAX_STUDY_COLUMNS:,} columns, the limit for a study")
-            is_earlier = invitation.version < 5
+            table.singles_as_stored = is_earlier = invitation.version < 5
             trusted = set(parts if is_earlier else map(table.finder().find, options.categorical))
             parsers = {
                 identifier: partial(LinkParser, digest=digest, parts=parts, all_marks=is_earlier, trusted=trusted)

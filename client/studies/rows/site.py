@@ -81,6 +81,7 @@ class Site(AbstractContextManager["Site"]):
             self._own_categorical = set(map(table.finder().find, options.categorical))
             table, roles = assign_site_roles(table, model, self._own_categorical, version, owner)
             self.table, self.roles, self._names = table, roles, table.finder()
+            table.singles_as_stored = version < 5
             scan = scan_table(table, self._kinds(), options, progress=progress, parsers=cluster_parsers(roles))
         read = list(dict.fromkeys([*roles.columns(), *(roles.where.columns if roles.where else ())]))
         self._whole = self.scan = select_rows(scan, table, [roles.own_where] if roles.own_where else [], read)

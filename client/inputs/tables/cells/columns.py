@@ -71,6 +71,8 @@ class ColumnParser:
         """Parse one batch of cells. `rows` are their row numbers, for error messages."""
         if cells.null_count() == len(cells):
             return np.full(len(cells), np.nan)
+        if cells.dtype == pl.Float32 and self._table.singles_as_stored and self._table.is_statistical:
+            cells = cells.cast(pl.Float64)  # earlier releases widened these even as levels
         dtype = cells.dtype
         if dtype.is_nested() or dtype in (pl.Object, pl.Binary):
             raise InputError(
@@ -223,7 +225,7 @@ class ColumnParser:
         return codes
 
     def _widened(self, cells: pl.Series) -> pl.Series:
-        if cells.dtype == pl.Float32:
+        if cells.dtype == pl.Float32 and not self._table.singles_as_stored:
             singles = cells.to_numpy()
             if self._looks_typed is None and not np.isnan(singles).all():
                 self._looks_typed = look_typed(cells.drop_nulls().to_numpy())

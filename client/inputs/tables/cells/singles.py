@@ -4,6 +4,8 @@
 So a column of typed decimals is read as those decimals. A column of computed values is read as it is stored.
 """
 
+import re
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -40,3 +42,11 @@ def as_decimals(values: Singles) -> Floats:
             decimals = _nearest_decimals(piece)
             np.copyto(wide[start : start + _CELLS_IN_CACHE], decimals, where=decimals.astype(np.float32) == piece)
     return wide
+
+
+def is_stored_single(level: str) -> bool:
+    """Whether a level names a short decimal as single precision stores it, as "0.20000000298023224" does."""
+    if not re.fullmatch(r"-?\d{1,7}\.\d{9,}(e-\d+)?", level):
+        return False
+    single = np.array([level], np.float32)
+    return bool(float(single[0]) == float(level) != as_decimals(single)[0])

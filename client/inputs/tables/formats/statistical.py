@@ -43,6 +43,7 @@ class StatisticalTable(LabelledTable):
             raise InputError(f"{label} holds {self._kind} data. To read it: pip install pyreadstat")
         [(description, _)] = self._read(None)
         super().__init__(label, [name or "" for name in description["names"]], description["height"])
+        self.is_statistical = True
         self._places = {name: position for position, name in enumerate(self.names)}
         self._times: dict[str, TimeFormat] = {}
         for name, stored, display in zip(self.names, description["names"], description["formats"], strict=True):

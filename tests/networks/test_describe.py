@@ -212,6 +212,7 @@ def test_descriptions_are_in_the_ledger_and_under_the_policy(odd):
     ids=range(2),
 )
 @pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.sweep
 def test_second_table_is_held_if_a_hidden_count_would_follow(shared_data, tmp_path, pair, order):
     with Sites(tmp_path, hospital_files(shared_data, tmp_path)) as sites:
         assert [sites.ask(each).state for each in pair[::order]] == ["answered", "held"]

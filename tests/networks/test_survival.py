@@ -129,6 +129,7 @@ def test_event_that_is_rare_at_every_site_but_not_overall_is_counted(tmp_path, c
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.sweep
 def test_curve_of_a_small_trial_ends_before_its_numbers_at_risk_mislead(tmp_path, seed):
     frame = followed(150, seed)
     with network(tmp_path, frame) as sites:

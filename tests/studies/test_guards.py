@@ -201,6 +201,7 @@ def test_computed_level_never_carries_the_value_of_a_row_that_the_model_leaves_o
     ],
 )
 @pytest.mark.parametrize(("eighty", "passes"), [([0, 1, 0], False), ([3, 3, 3], True)])
+@pytest.mark.sweep
 def test_two_cuts_on_a_column_make_cells_within_what_both_are_crossed_with(terms, eighty, passes):
     sites = [site.assign(years=np.resize([50, 50, 80, 90], len(site))) for site in split(PEOPLE)]
     for site, count in zip(sites, eighty, strict=True):
@@ -210,6 +211,7 @@ def test_two_cuts_on_a_column_make_cells_within_what_both_are_crossed_with(terms
 
 
 @pytest.mark.parametrize("codes", [(1, 2), (10, 20), (0, 2.5), (-1, 1)])
+@pytest.mark.sweep
 def test_two_valued_columns_in_a_product_make_cells_however_they_are_coded(codes):
     sites = [site.assign(amount=np.resize(codes, len(site))) for site in split(PEOPLE)]
     for site, count in zip(sites, [0, 2, 0], strict=True):

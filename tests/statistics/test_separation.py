@@ -13,11 +13,12 @@ from support.marking import long_cases
 from support.peers import CASES, assert_table, cars, close, peer_fit, quietly
 from support.studies import people
 
+pytestmark = pytest.mark.long
+
 TARGETS = {"binomial": "ill", "poisson": "visits"}
 families = pytest.mark.parametrize("family", TARGETS)
 
 
-@pytest.mark.long
 def test_one_rare_level_costs_only_its_own_coefficient(command):
     run = command("fit", CASES / "one_row_level.csv", "--target", "y", "--family", "binomial", "--json")
     found = json.loads(run.stdout)
@@ -29,7 +30,6 @@ def test_one_rare_level_costs_only_its_own_coefficient(command):
 
 
 @pytest.mark.parametrize("seed", [0, *long_cases(*range(1, 9))])
-@pytest.mark.long
 def test_culprit_is_the_same_under_every_key(alone, seed):
     with quietly():
         assert alone(CASES / "wrong_culprit.csv", "y", family="binomial", seed=seed).separated == ["a[T.s]"]
@@ -56,7 +56,6 @@ def test_real_table_matches_statsmodels_on_the_remaining_rows(either, shared_dat
 
 
 @families
-@pytest.mark.sweep
 def test_reference_level_that_separates_takes_its_term_along_and_the_model_still_predicts(either, family, tmp_path):
     target, frame = TARGETS[family], people()
     frame.loc[frame.ward == "east", target] = 0
@@ -76,7 +75,6 @@ def test_reference_level_that_separates_takes_its_term_along_and_the_model_still
 
 
 @families
-@pytest.mark.sweep
 def test_redundant_column_is_not_blamed(either, family):
     frame = people().assign(twice=lambda f: 2 * f.age, tell=lambda f: ((f[TARGETS[family]] == 0) & (f.index < 40)) * 1)
     with quietly():
@@ -84,7 +82,6 @@ def test_redundant_column_is_not_blamed(either, family):
     assert (found.separated, found.coefficients["twice"], found.converged) == (["tell"], None, True)
 
 
-@pytest.mark.long
 def test_search_that_runs_out_of_its_default_rounds_still_finds_the_separation(alone, monkeypatch):
     for module in (glm, likelihood):
         monkeypatch.setattr(module, "DEFAULT_ROUNDS", 28)
@@ -131,7 +128,6 @@ def awkward_table(seed, family):
 
 @families
 @pytest.mark.parametrize("seed", [0, *long_cases(*range(1, 8))])
-@pytest.mark.sweep
 def test_rows_set_aside_are_those_of_the_definition(either, family, seed):
     frame = awkward_table(seed, family)
     A = np.column_stack([pd.get_dummies(frame.g), frame[["x", "z", "u"]]]).astype(float)

@@ -17,6 +17,8 @@ from support import nist
 from support.columns import FORMULA, SHARES, cut, joined, longley_tables, owners_tables, run_study
 from support.studies import assert_matches, people
 
+pytestmark = pytest.mark.long
+
 TABLES = owners_tables()
 JOINED = joined(TABLES)
 
@@ -71,7 +73,6 @@ def test_every_seat_gets_the_joined_fit_and_a_model_that_predicts(study, tmp_pat
 
 
 @pytest.mark.parametrize("holder", [0, 1, 2])
-@pytest.mark.sweep
 def test_holder_may_sit_anywhere_and_hold_nothing_else(study, holder):
     shares = [("a", ["age", "ward"]), ("b", ["dose", "smoker", "w"])]
     shares.insert(holder, ("registry", ["y"]))
@@ -102,13 +103,11 @@ def test_each_owner_chooses_its_own_terms_which_learn_from_the_matched_rows(stud
         ({"target": "y", "intercept": False}, "y ~ 0 + age + dose + ward + smoker + w"),
     ],
 )
-@pytest.mark.sweep
 def test_invitations_terms_go_to_the_owners_that_have_their_columns(study, model, formula):
     assert_fit(study(TABLES, **model).fit, smf.ols(formula, JOINED).fit())
 
 
 @pytest.mark.parametrize("intercept", [True, False])
-@pytest.mark.sweep
 def test_ridge_matches_scikit_learn(study, intercept):
     features = ["age", "dose", "smoker", "w"]
     fit = study(TABLES, "y", features=features, ridge=40.0, intercept=intercept).fit
@@ -132,7 +131,6 @@ def test_rows_that_are_incomplete_at_one_owner_are_left_out_at_all(study):
 
 
 @pytest.mark.parametrize("order", [("bank", "clinic", "insurer"), ("insurer", "clinic", "bank")], ids="-".join)
-@pytest.mark.sweep
 def test_column_that_two_owners_hold_is_dropped_at_the_later_one(study, order):
     """In the second order, the later one is the target's holder, whose key has an offset."""
     frame = people().assign(months=lambda f: 12 * f.age + 6)
@@ -154,7 +152,6 @@ def test_columns_that_others_determine_together_are_dropped_in_order(study):
 
 
 @pytest.mark.parametrize(("digits", "is_dropped"), [(1, False), (3, False), (7, True)])
-@pytest.mark.sweep
 def test_rounded_copy_is_kept_while_it_can_be_told_apart(study, digits, is_dropped):
     tables = cut(people().assign(copy=lambda f: f.age.round(digits)), SHARES | {"insurer": ["smoker", "w", "copy"]})
     fit = study(tables, "y").fit
@@ -209,7 +206,6 @@ def test_seats_that_work_through_scratch_files_get_the_same_fit(study, monkeypat
     assert_fit(study(tables, "y").fit, smf.ols(FORMULA, joined(tables)).fit())
 
 
-@pytest.mark.long
 def test_ten_owners_of_wide_tables_get_the_joined_fit(study):
     rng = np.random.default_rng(0)
     values = rng.standard_normal((1500, 120)) + 2 * rng.standard_normal((1500, 1))
@@ -220,7 +216,6 @@ def test_ten_owners_of_wide_tables_get_the_joined_fit(study):
 
 
 @pytest.mark.parametrize("key", range(3))
-@pytest.mark.sweep
 def test_longley_over_three_owners_has_eleven_digits(study, shared_data, key):
     reference, tables = longley_tables(shared_data)
     fit = study(tables, "y", min_cell=0).fit

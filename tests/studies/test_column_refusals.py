@@ -18,6 +18,8 @@ from support.peers import assert_term_tests
 from support.proxy import Proxy, reply
 from support.studies import assert_matches, people, write_sites
 
+pytestmark = pytest.mark.long
+
 TABLES = owners_tables()
 
 
@@ -120,7 +122,6 @@ def test_flags_for_columns_are_refused_in_a_study_by_rows(cluster, tmp_path):
         ({"target": "y"}, {"clinic": {"formula": "log(y) ~ dose"}}, 'has the target "log(y)", but bank holds "y"'),
     ],
 )
-@pytest.mark.sweep
 def test_model_that_the_tables_do_not_fit_ends_the_study_at_every_seat(study, model, own, words):
     assert study(TABLES, own=own, **model).refused(words)
 
@@ -164,7 +165,6 @@ def with_rows(frame, column, value, count, matched=True):
         (people(18).assign(ward=0.0, smoker=1), {}, "fewer than 3 for each of the 6 coefficients"),
     ],
 )
-@pytest.mark.sweep
 def test_guards_apply_to_each_owners_columns_on_the_matched_rows(cluster, tmp_path, frame, own, words):
     tables = cut(frame, SHARES)
     with Proxy(port(cluster)) as proxy:
@@ -187,7 +187,6 @@ def test_level_that_only_unmatched_rows_have_never_leaves(study, tmp_path):
     assert "zone" not in (tmp_path / "model.json").read_text() + fit.summary()
 
 
-@pytest.mark.long
 def test_fewer_matched_rows_than_columns_need_a_ridge(study):
     tables = cut(people(5), SHARES, whole=True)
     assert study(tables, "y", min_cell=0, drop=["ward"]).fit.std_errors["age"] is None
@@ -209,7 +208,6 @@ def test_seat_that_resumes_refuses_a_changed_table_or_choice(invitations, change
 
 
 @pytest.mark.filterwarnings("ignore:.*matched")
-@pytest.mark.long
 def test_seats_that_run_strictly_one_at_a_time_finish(invitations):
     fits = {}
     for owner in list(TABLES) * 30:

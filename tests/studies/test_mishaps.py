@@ -26,6 +26,8 @@ from orthofit.server.studies.mailbox import Mailbox as MastersMailbox
 from support.columns import cut, invite
 from support.studies import people, split, write_sites
 
+pytestmark = pytest.mark.long
+
 PATIENCE = 30
 PEOPLE = people(120)[["age", "dose", "y"]]
 SITES = dict(zip("ab", split(PEOPLE, 2), strict=True))
@@ -188,7 +190,6 @@ def disk(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:cannot write the journal")
 @pytest.mark.parametrize("tables", [SITES, COLUMNS], ids=["rows", "columns"])
-@pytest.mark.sweep
 def test_disk_that_is_full_at_every_write_in_turn_loses_nothing(cluster, invitations, tmp_path, disk, tables):
     paths = invitations if tables is SITES else invite(cluster, tmp_path, tables, "y")
     errors = []
@@ -247,7 +248,6 @@ def test_no_temporary_folder_with_room_is_named(command, cluster, invitations, m
         assert (run.returncode, "Free some space, or set TMPDIR" in run.stderr) == (1, True)
 
 
-@pytest.mark.long
 def test_full_disk_on_the_master_is_named_at_every_message_and_ends_nothing(visit, monkeypatch):
     said = []
     for _ in range(8):
